@@ -1,0 +1,127 @@
+"""Before a fit: whether the data suits the model, and the likelihood can be computed at the start."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._data.records import Endpoint, Records
+from .._errors import DataError, DataWarning, ModelError, listed, warn
+from .._model.hazard import Events
+from .model_density import ModelDensity
+from .outcomes import in_support, is_gaussian, prediction, row_log_density
+from .subject import ModelSubject
+
+
+def require_observations(records: Records) -> None:
+    if "y" not in records.roles:
+        names = listed((column.name for column in records.columns.values()), 40)
+        raise DataError(f"{records.source} has no outcome column. Name one with read_data(..., y=); it has {names}.")
+    if not records.scored.any():
+        raise DataError(
+            f"{records.source} has no observations: on every row the outcome is missing, or EVID, MDV or AMT marks "
+            "the row as something else. Check those columns; print(read_data(...)) shows how they were read."
+        )
+
+
+def check_start(density: ModelDensity) -> None:
+    for endpoint, distribution in density.distributions.items():
+        _check_rows(density, endpoint, distribution)
+    # The first draw serves to check the batched route, which the typical values alone would not.
+    draws = density.zeros(1, 2, density.dimension)
+    draws[0, 0] = torch.linspace(0.1, 0.3, density.dimension)
+    failed = density.log_joint(density.coordinates.start, draws)[:, 1].isinf().cpu().numpy()
+    if failed.any():
+        _explain(density, int(np.flatnonzero(failed)[density.table.subjects[failed].argmin()]))
+    warn_of_gaps(density, np.zeros(len(density.records), dtype=bool))
+
+
+def warn_of_gaps(density: ModelDensity, undefined: np.ndarray) -> None:
+    """Name missing values that the model reads (a comparison with one is simply false), and rows with no prediction."""
+    records = density.records
+    if undefined.any():
+        message = "the prediction is NaN. Look for a missing value, a division by zero or an equation that cannot be solved."
+        warn(f"{records.where(int(undefined.argmax()))}: {message} {undefined.sum()} rows have none.", DataWarning)
+    for column in (records.columns[name] for name in sorted(density.table.used - set(records.roles.values()))):
+        if (missing := np.isnan(column.values) & (records.scored if records.scored.any() else records.evid == 0)).any():
+            message = f"{column.name} is missing there and on {missing.sum() - 1} more rows, and the model reads it as NaN."
+            warn(f"{records.where(int(missing.argmax()))}: {message} Fill it in, unless forward allows for that.", DataWarning)
+
+
+def _check_rows(density: ModelDensity, endpoint: Endpoint, distribution: Any) -> None:
+    records = density.records
+    scored = records.endpoints[endpoint]
+    correlated = getattr(distribution, "correlation_time", None) is not None
+    if isinstance(distribution, Events) or correlated:
+        time, y = records.role("time"), records.role("y")
+        rows = np.flatnonzero(scored)[np.argsort(records.subject[scored], kind="stable")]
+        first, earlier = np.zeros_like(scored), np.arange(len(records))
+        first[rows], earlier[rows] = np.diff(records.subject[rows], prepend=-1) != 0, np.roll(rows, 1)
+        gap = np.where(scored & ~first, time - time[earlier], np.inf)
+        if correlated:
+            records.refuse(gap <= 0, "correlated residuals need times that increase. Sort the rows, and average any replicates.")
+        else:
+            records.refuse(first & (y != 0), "a subject's first event row is its entry, where y must be 0. Add a row for the entry time.")
+            records.refuse((gap < 0) | (time < time[records.previous]), "the time is before the subject's entry or its row before. Sort the rows by time.")
+            if distribution.repeated is False:
+                later = np.isfinite(gap) & (y[earlier] > 0)
+                records.refuse(later | (scored & (y > 1)), "the subject has already had its event. Pass repeated=True, or drop the row.")
+            return
+    if "cens" in records.roles:
+        cens = records.role("cens")
+        records.refuse(scored & ~np.isin(cens, (-1, 0, 1)), "CENS must be -1, 0 or 1. Correct it, or pass cens=False.")
+        backwards = scored & (cens != 0) & (cens * (records.role("y") - records.role("limit", np.nan)) <= 0)
+        records.refuse(backwards, "LIMIT must lie below the outcome where CENS is 1, and above it where CENS is -1.")
+
+
+def _explain(density: ModelDensity, position: int) -> None:
+    """Run one subject in plain torch, and name the first row that has no likelihood."""
+    records, table = density.records, density.table
+    span = slice(*table.starts[position : position + 2])
+    subject = ModelSubject(density.coordinates, table, density.cells[span])
+    returned = subject.forward(density.coordinates.start.to(density.dtype), density.zeros(density.dimension))[0]
+    for endpoint, distribution in subject.endpoints(returned).items():
+        rows = subject.observed(endpoint)
+        for index in torch.nonzero(~row_log_density(distribution, rows).isfinite())[:1, 0].tolist():
+            row = table.rows[span][index]
+            where, y, name = records.where(row), float(rows.y[index]), type(distribution).__name__
+            if not in_support(distribution, rows.y)[index]:
+                kind = type(distribution.error).__name__ if hasattr(distribution, "error") else name
+                raise DataError(
+                    f"{where}: the outcome {y:g} cannot occur under the model's {kind}, whose support is "
+                    f"{_support(distribution)}. Correct the row, or choose another distribution."
+                )
+            for column in (records.columns[used] for used in sorted(table.used)):
+                for gap in table.rows[span][np.isnan(column.values[table.rows[span]])][:1]:
+                    raise DataError(f"{records.where(gap)}: {column.name} is missing, and the model needs it. Fill it in.")
+            if is_gaussian(distribution):
+                value = float(prediction(distribution).expand(len(rows.y))[index])
+                if value <= 0 and np.isfinite(value) and hasattr(distribution, "error"):
+                    raise ModelError(
+                        f"{where}: the prediction at the starting values is {value:g}, where "
+                        f"{type(distribution.error).__name__} has no spread. Use CombinedError, set MDV to 1 on such "
+                        "rows, or start from other values."
+                    )
+                name = f"the prediction at the starting values is {value:g}"
+            else:
+                name = f"the outcome {y:g} has no likelihood under {name} at the starting values"
+            raise ModelError(
+                f"{where}: {name}. Look in forward for a division by zero (such as ka = k), the log or root of a "
+                "negative number, or a differential equation that cannot be solved, and start from other values."
+            )
+    raise ModelError(f"Subject {density.labels[position]} has no likelihood at the starting values. Start from other values.")
+
+
+def _support(distribution: Any) -> str:
+    if isinstance(distribution, torch.distributions.Categorical):
+        return f"the categories 0 to {distribution.param_shape[-1] - 1}"
+    if getattr(distribution, "positive", False):
+        return "the numbers from 0 up"
+    kind = type(distribution.support).__name__.strip("_")
+    lower = getattr(distribution.support, "lower_bound", None)
+    return {
+        "Boolean": "0 and 1",
+        "IntegerGreaterThan": f"the whole numbers from {lower} up",
+        "IntegerInterval": "the whole numbers from 0 to its total",
+        "GreaterThan": f"the numbers above {lower}",
+    }.get(kind, str(distribution.support))

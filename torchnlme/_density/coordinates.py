@@ -1,0 +1,87 @@
+"""The population parameters as one vector on the whole line, `theta`."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from .._model.links import IDENTITY, Link
+
+Kind = Literal["typical", "coefficient", "omega", "iov", "correlation", "error", "other"]
+
+
+@dataclass
+class Coordinate:
+    """One row of a fit's estimates. `start` is on the line, which `link` maps to the natural scale."""
+
+    name: str
+    kind: Kind
+    start: float
+    fixed: bool = False
+    link: Link = IDENTITY
+    random: bool = False  # Whether it belongs to the distribution of the random effects.
+
+    @property
+    def reach(self) -> float:
+        """The longest step worth trusting. A parameter with units has none."""
+        return 1.0 if self.link.unit_free else 0.5 if self.kind == "correlation" else math.inf
+
+
+class Coordinates:
+    """What an estimator knows about any model's parameters. `theta` holds the free ones, in float64."""
+
+    def __init__(self, entries: Sequence[Coordinate], device: torch.device) -> None:
+        self.entries, self.device = list(entries), device
+        self.free = [entry for entry in entries if not entry.fixed]
+        held = [entry for entry in entries if entry.fixed]
+        order = {id(entry): position for position, entry in enumerate(self.free + held)}
+        self.start = self.tensor([entry.start for entry in self.free])
+        self.reach = self.tensor([entry.reach for entry in self.free])
+        self.free_positions = [position for position, entry in enumerate(entries) if not entry.fixed]
+        self._held = self.tensor([entry.start for entry in held] + [0.0])
+        self._order = self.index([order[id(entry)] for entry in entries] + [len(entries)])
+
+    def tensor(self, values: Sequence[float]) -> Tensor:
+        return torch.tensor(values, dtype=torch.float64, device=self.device)
+
+    def index(self, values: Sequence[int] | Sequence[Sequence[int]]) -> Tensor:
+        return torch.tensor(values, dtype=torch.long, device=self.device)
+
+    def complete(self, theta: Tensor) -> Tensor:
+        """Every entry, fixed ones included, and then a zero for absent coefficients to point at."""
+        held = self._held.to(theta.dtype)
+        return torch.cat([theta, held.expand(*theta.shape[:-1], -1)], -1).index_select(-1, self._order)
+
+    def natural(self, theta: Tensor) -> Tensor:
+        """`[..., free]` to `[..., entries]` on the natural scale."""
+        values = self.complete(theta)[..., :-1].clone()
+        for link in {entry.link for entry in self.entries} - {IDENTITY}:
+            chosen = [position for position, entry in enumerate(self.entries) if entry.link is link]
+            values[..., chosen] = link.to_natural(values[..., chosen])
+        return values
+
+    def slopes(self, theta: Tensor) -> Tensor:
+        """The `[entries, free]` Jacobian of `natural`, by central differences."""
+        steps = 1e-6 * torch.where(self.reach.isinf() & (theta != 0), theta.abs(), 1.0)
+        shifts = torch.diag(steps)
+        above, below = self.natural(torch.stack([theta + shifts, theta - shifts]))
+        return ((above - below) / (2 * steps[:, None])).T
+
+    def bounds(self, theta: Tensor, se: Tensor) -> dict[int, str]:
+        """The free coordinates that are at a bound, and a phrase for each.
+
+        On a log or logit scale a bound lies at infinity, and the standard error grows without limit towards it.
+        """
+        found = {}
+        for position, (entry, value, error) in enumerate(zip(self.free, theta.tolist(), se.tolist())):
+            if entry.link.unit_free and error > 10:
+                upper = value > (0 if entry.link.upper < math.inf else entry.start)
+                found[position] = f"is at its bound, {entry.link.upper if upper else entry.link.lower:g}"
+        return found
+
+    def transport(self, old: Tensor, new: Tensor, centred: Sequence[bool]) -> tuple[Tensor, Tensor] | None:
+        """How the random effects' coordinates change with theta, as `u @ matrix.T + offset`; None if they do not."""
+        return None

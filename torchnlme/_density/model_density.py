@@ -1,0 +1,166 @@
+"""The density of an `nlme.Model`: as machine code where it can be traced, and through torch where it cannot."""
+
+import copy
+from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from .._data import Records
+from .._data.records import Endpoint
+from .._errors import SpeedWarning, warn
+from .._model.model import Model, individual_parameters
+from .._model.table import Table
+from .._native.emit import Mode, Widths
+from .._native.graph import Untraceable, fingerprint
+from .._native.kernel import Kernel
+from .._native.trace import trace
+from .batched import Batched, Function
+from .density import Density, Task
+from .outcomes import is_gaussian, prediction
+from .population import Population
+from .routes import Probe, choose_batching, choose_modes, matches_plain_torch
+from .session import available_threads
+from .subject import ModelSubject, add_outcomes
+
+_KERNELS_KEPT = 256
+
+# A key begins with a digest of the model's whole trace, constants included. Every fit traces its model anew, so code
+# is reused only for a model that computes exactly the same thing. A string is the reason that there is no kernel.
+_kernels: OrderedDict[tuple[Any, ...], Kernel | str] = OrderedDict()
+
+
+def _ingredients(distribution: Any) -> Iterator[Tensor]:
+    for value in getattr(distribution, "__dict__", {}).values():
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, Distribution):
+            yield from _ingredients(value)
+
+
+class ModelDensity(Density):
+    """Build and use it inside `running`. The model is copied. Without `scoring`, the outcomes are not looked at."""
+
+    coordinates: Population
+
+    def __init__(
+        self,
+        model: Model,
+        records: Records,
+        device: torch.device,
+        dtype: torch.dtype = torch.float64,
+        *,
+        scoring: bool = True,
+        distributed: bool = False,
+    ) -> None:
+        individual_parameters(model)
+        share = slice(torch.distributed.get_rank(), None, torch.distributed.get_world_size()) if distributed else slice(None)
+        self.records, self.table, self._scoring = records, Table(records, share), scoring
+        super().__init__(records.ids[self.table.subjects], device, dtype, distributed)
+        self.coordinates = Population(copy.deepcopy(model).to(device, dtype).eval(), self.table, device)
+        self.dimension, self.n_individual = len(self.coordinates.effects), len(self.coordinates.declared)
+        add_outcomes(self.table)
+        self.cells = self.table.matrix(dtype, device)
+        self._starts = torch.from_numpy(self.table.starts)
+        # Examples of what forward returns, by its own keys and by the data's. Only their kinds mean anything.
+        self.returned: dict[Any, Any] = {}
+        self.distributions: dict[Endpoint, Any] = {}
+        self._digest: tuple[Any, ...] | None = None
+        self._why_slow, self._loops, self._checked = "", False, False
+        if device.type == "cpu" and dtype == torch.float64:
+            self._trace()
+        self.cheap = self._digest is not None
+        if not self.cheap:
+            first = self.cells[: self.table.starts[1]]
+            self._everything(self.coordinates.start.to(dtype), first, self.zeros(0), self.zeros(self.dimension))
+        # Second derivatives through a solver cost far more than they gain in acceptance.
+        self.curvature = "expected" if self._loops and self.gaussian else "hessian"
+
+    @property
+    def gaussian(self) -> bool:
+        return all(map(is_gaussian, self.distributions.values()))
+
+    def function(self, task: Task) -> Function:
+        return lambda theta, cells, own, draw: task(ModelSubject(self.coordinates, self.table, cells), theta, own, draw)
+
+    def _everything(self, theta: Tensor, cells: Tensor, own: Tensor, u: Tensor) -> Tensor:
+        """A vector that depends on all that any task can ask of the model."""
+        subject = ModelSubject(self.coordinates, self.table, cells)
+        returned, parameters, log_prior = subject.forward(theta, u)
+        self.returned = subject.by_key(returned)
+        parts = [log_prior]
+        if self._scoring:
+            self.distributions = subject.endpoints(returned)
+            parts.append(subject.row_log_density(self.distributions))
+        for distribution in self.returned.values():
+            parts += _ingredients(distribution)
+            with suppress(NotImplementedError, Untraceable):
+                parts.append(prediction(distribution))
+        return torch.cat([torch.stack([part.sum().to(u.dtype) for part in dict.fromkeys(parts)]), parameters])
+
+    def _trace(self) -> None:
+        try:
+            outputs = trace(self._everything, len(self.coordinates.start), self.cells.shape[1], 0, self.dimension)
+        except Exception as error:  # If it is the model's own fault, plain torch raises it again, on real values.
+            self._why_slow = str(error) if isinstance(error, Untraceable) else f"tracing it raised {error!r}"
+            return
+        self._loops = any(state.loop.condition for state in outputs.graph.closed)
+        kinds = tuple((key, type(each).__name__) for key, each in self.returned.items())
+        self._digest = (fingerprint(list(outputs.nodes)), kinds, tuple(self.table.positions))
+
+    def _kernel(self, task: Task, mode: Mode, widths: Widths) -> tuple[Kernel | str, bool]:
+        """The kernel, and whether it is new."""
+        key = (self._digest, task, mode, widths)
+        new = key not in _kernels
+        if new:
+            try:
+                _kernels[key] = Kernel(self.function(task), widths, mode)
+            except Untraceable as reason:
+                _kernels[key] = str(reason)
+            if len(_kernels) > _KERNELS_KEPT:
+                _kernels.popitem(last=False)
+        _kernels.move_to_end(key)
+        return _kernels[key], new
+
+    @cached_property
+    def _batched(self) -> Batched:
+        batched = Batched(self.table, self.cells)
+        probe = Probe(self.coordinates.start.to(self.dtype), self.dimension, self.function)
+        problem = choose_batching(batched, probe, self._scoring) or self._why_slow
+        if problem:
+            warn(f"The model runs in plain torch, more slowly than it could, because {problem}.", SpeedWarning)
+        if self._scoring:
+            choose_modes(batched, probe)
+        return batched
+
+    def derivatives_failed(self) -> bool:
+        batched = vars(self).get("_batched")
+        if batched is None or len(batched.modes) < 2:
+            return False
+        batched.modes = ("forward",)
+        return True
+
+    def _run(self, task: Task, mode: Mode, theta: Tensor, own: Tensor, draws: Tensor, subjects: Tensor) -> Tensor:
+        if self._digest is not None:
+            kernel, new = self._kernel(task, mode, Widths(theta.shape[0], self.cells.shape[1], own.shape[1], draws.shape[2]))
+            if isinstance(kernel, str):
+                self._why_slow = kernel
+            else:
+                result = kernel(theta, self.cells, self._starts, subjects, own, draws, available_threads())
+                if self._checked or (self._loops and not new):  # A solver is slow in plain torch.
+                    self._checked = True
+                    return result
+                self._checked = True
+                job = (self.function(task), mode, theta, own, draws, subjects)
+                if matches_plain_torch(self.table, self.cells, *job, result, thorough=not self._loops):
+                    return result
+                for key in [key for key in _kernels if key[0] == self._digest]:
+                    del _kernels[key]
+                self._digest, self.cheap = None, False
+                self._why_slow = "its trace gives other values than it does: it may use len(x.time), or leave torch"
+        return self._batched(self.function(task), mode, theta, own, draws, subjects)

@@ -1,0 +1,168 @@
+"""The log density of one endpoint's rows, given the distribution that the model returned for it."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch import distributions as dist
+
+from .._errors import ModelError
+from .._model.hazard import Events
+from .._native.control import scan
+
+
+class Observed(NamedTuple):
+    """An endpoint's rows. `y` is a valid outcome on every row, scored or not.
+
+    `cens` and `limit` are None where the data has no censored value or no limit; `limit` is NaN on a row without one.
+    """
+
+    y: Tensor
+    scored: Tensor
+    time: Tensor | None
+    cens: Tensor | None
+    limit: Tensor | None
+
+
+class Gaussian(NamedTuple):
+    """Rows that are normal on some scale: `y` is the outcome on that scale."""
+
+    y: Tensor
+    loc: Tensor
+    scale: Tensor
+
+
+def is_gaussian(distribution: dist.Distribution) -> bool:
+    return isinstance(distribution, (dist.Normal, dist.LogNormal, dist.MultivariateNormal))
+
+
+def on_normal_scale(distribution: dist.Distribution, y: Tensor) -> Tensor:
+    return y.log() if isinstance(distribution, dist.LogNormal) else y
+
+
+def gaussian(distribution: Any, rows: Observed) -> Gaussian:
+    """Each row's normal distribution, given the subject's earlier residuals where these are correlated."""
+    y = on_normal_scale(distribution, rows.y)
+    loc = torch.where(rows.scored, distribution.loc, y)
+    if isinstance(distribution, dist.MultivariateNormal):
+        both = rows.scored[:, None] & rows.scored
+        root = torch.linalg.cholesky_ex(torch.where(both, distribution.covariance_matrix, torch.diag(torch.ones_like(y))))[0]
+        z = torch.linalg.solve_triangular(root, (y - loc)[:, None], upper=False)[:, 0]
+        return Gaussian(y, y - root.diagonal() * z, root.diagonal())
+    scale = distribution.scale.expand(y.shape)
+    correlation_time = getattr(distribution, "correlation_time", None)
+    if correlation_time is None:
+        return Gaussian(y, loc, scale)
+
+    def remember(state: tuple[Tensor, ...], row: tuple[Tensor, ...]) -> tuple[tuple[Tensor, ...], Tensor]:
+        return (torch.where(row[1], row[0], state[0]),), state[0]
+
+    if rows.time is None:
+        raise ModelError("Correlated residuals need a time column. Name one with read_data(..., time=).")
+    z = (y - loc) / torch.where(rows.scored, scale, 1.0)
+    now = torch.stack([z, rows.time, torch.ones_like(z)], 1)
+    last_z, last_time, seen = scan(remember, (y.new_zeros(3),), (now, rows.scored)).unbind(1)
+    follows = rows.scored & (seen > 0)
+    decay = torch.where(follows, rows.time - last_time, 1.0) / correlation_time
+    remaining = torch.where(follows, torch.sqrt(-torch.expm1(-2 * decay)), 1.0)
+    return Gaussian(y, loc + scale * torch.exp(-decay) * last_z, scale * remaining)
+
+
+def _log_normal_between(lower: Tensor, upper: Tensor) -> Tensor:
+    """log(Phi(upper) - Phi(lower)), taken in the lower tail, where both are accurate."""
+    mirrored = lower + upper > 0
+    high = torch.special.log_ndtr(torch.where(mirrored, -lower, upper))
+    low = torch.special.log_ndtr(torch.where(mirrored, -upper, lower))
+    return high + torch.log(-torch.expm1(low - high))
+
+
+def _gaussian_rows(distribution: Any, rows: Observed) -> Tensor:
+    y, loc, scale = gaussian(distribution, rows)
+    z = (y - loc) / scale
+    density = -0.5 * z * z - scale.log() - 0.5 * math.log(2 * math.pi)
+    logged, positive = isinstance(distribution, dist.LogNormal), getattr(distribution, "positive", False)
+    density = density - y if logged else density
+    if rows.cens is not None:
+        if isinstance(distribution, dist.MultivariateNormal) or getattr(distribution, "correlation_time", None) is not None:
+            raise ModelError("Correlated residuals cannot be censored. Drop the correlation, or pass cens=False.")
+        beyond = torch.special.log_ndtr(rows.cens * z)
+        limit = torch.full_like(y, math.nan) if rows.limit is None else rows.limit
+        if positive:
+            limit = torch.where((rows.cens > 0) & ~(limit > 0), 0.0, limit)
+        if positive or rows.limit is not None:
+            closed = (rows.cens != 0) & (limit > 0 if logged else ~limit.isnan())
+            edge = (on_normal_scale(distribution, torch.where(closed, limit, rows.y)) - loc) / scale
+            between = _log_normal_between(torch.where(closed, rows.cens * edge, -1.0), torch.where(closed, rows.cens * z, 1.0))
+            beyond = torch.where(closed, between, beyond)
+        density = torch.where(rows.cens == 0, density, beyond)
+    return density - torch.special.log_ndtr(loc / scale) if positive else density
+
+
+def _censored_rows(distribution: dist.Distribution, rows: Observed, cens: Tensor) -> Tensor:
+    try:
+        below = distribution.cdf(rows.y)
+    except NotImplementedError:
+        raise ModelError(
+            f"The data has censored values, but {type(distribution).__name__} has no cdf to score them by. "
+            "Use an error model, or pass cens=False to read_data if that column means something else."
+        ) from None
+    edge = (cens < 0).to(below.dtype)
+    if rows.limit is not None:
+        edge = torch.where(rows.limit.isnan(), edge, distribution.cdf(torch.where(rows.limit.isnan(), rows.y, rows.limit)))
+    return torch.where(cens == 0, 1.0, (below - edge).abs()).log()
+
+
+def in_support(distribution: dist.Distribution, y: Tensor) -> Tensor:
+    if isinstance(distribution, dist.MultivariateNormal) or not hasattr(distribution.support, "check"):
+        return y == y
+    return y >= 0 if getattr(distribution, "positive", False) else distribution.support.check(y)
+
+
+def row_log_density(distribution: dist.Distribution, rows: Observed) -> Tensor:
+    """A value for each row, which sum to the endpoint's log likelihood. NaN marks an outcome that cannot occur."""
+    valid = in_support(distribution, rows.y)
+    if isinstance(distribution, Events):
+        return torch.where(valid, distribution.row_log_density(rows.y, rows.scored), math.nan)
+    if is_gaussian(distribution):
+        density = _gaussian_rows(distribution, rows)
+    else:
+        # A category that does not exist must not be used as an index.
+        y = torch.where(valid, rows.y, 0.0) if isinstance(distribution, dist.Categorical) else rows.y
+        density = distribution.log_prob(y)
+        if rows.cens is not None:
+            density = torch.where(rows.cens == 0, density, _censored_rows(distribution, rows, rows.cens))
+    return torch.where(rows.scored, torch.where(valid, density, math.nan), 0.0)
+
+
+def prediction(distribution: Any) -> Tensor:
+    """The value that was passed to the error model, or else the mean."""
+    if hasattr(distribution, "prediction"):
+        return distribution.prediction
+    if isinstance(distribution, dist.Categorical):
+        probs = distribution.probs
+        return (probs * torch.arange(probs.shape[-1], dtype=probs.dtype, device=probs.device)).sum(-1)
+    return distribution.mean
+
+
+def information_terms(distribution: Any, rows: Observed, linearised: bool) -> list[tuple[Tensor, Tensor]]:
+    """Pairs (q, w) such that the expected information is the sum of w grad(q) grad(q)' over them and over the rows.
+
+    Where a family has no such form here, each row's squared score stands for its expectation.
+    """
+    one = torch.ones_like(rows.y)
+    if is_gaussian(distribution):
+        _, loc, scale = gaussian(distribution, rows)
+        return [(loc, scale**-2)] + [(scale.log(), 2 * one)] * (not linearised)
+    if linearised:
+        raise ModelError(
+            f"curvature='linearised' needs normal observations, but the model returns {type(distribution).__name__}. "
+            "Use 'hessian' or 'expected'."
+        )
+    if isinstance(distribution, (dist.Bernoulli, dist.Binomial)):
+        return [(distribution.logits * one, distribution.variance * one)]
+    if isinstance(distribution, dist.Poisson):
+        return [(distribution.rate.log() * one, distribution.rate * one)]
+    if isinstance(distribution, dist.Categorical):
+        return [(q * one, w * one) for q, w in zip(distribution.logits.unbind(-1), distribution.probs.unbind(-1))]
+    return [(row_log_density(distribution, rows), one)]

@@ -1,0 +1,193 @@
+"""SAEM's stochastic approximation and maximisation steps."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._density.density import Density
+from .._density.model_density import ModelDensity
+from .._density.population import Population
+from .._density.subject import Subject
+from .._model.links import LOG
+from .._native.control import hessian
+from .._samplers.modes import inverse_root
+
+_SHARES = (1.0, 0.3, 0.05, 0.0)  # of a score step, of which the best is taken
+
+
+class Statistics(NamedTuple):
+    """Sums over subjects. With phi the transformed parameters and t a subject's covariate terms:"""
+
+    first: Tensor  # phi t'
+    second: Tensor  # phi phi'
+    squares: Tensor  # For each error model with a closed form, its squared residuals,
+    counts: Tensor  # and their number.
+    information: Tensor  # The complete-data information of the parameters that have no closed form.
+
+
+@dataclass(frozen=True)
+class _Score:
+    """The complete-data score and Hessian in some coordinates, with every effect's phi held still."""
+
+    coordinates: tuple[int, ...]
+
+    def __call__(self, subject: Subject, theta: Tensor, own: Tensor, u: Tensor) -> Tensor:
+        def complete(chosen: Tensor) -> tuple[Tensor, Tensor]:
+            entries = list(theta.unbind())
+            for coordinate, value in zip(self.coordinates, chosen.unbind()):
+                entries[coordinate] = value
+            return subject.log_joint(torch.stack(entries), u, (True,) * u.shape[-1])
+
+        value, score, second, _ = hessian(complete, torch.stack([theta[coordinate] for coordinate in self.coordinates]))
+        usable = torch.where(value.abs() < torch.inf, torch.zeros_like(value), -torch.inf)
+        return torch.cat([usable[..., None], score, second.flatten(-2)], -1)
+
+
+class GaussianStep:
+    """The closed-form update of the typical values, coefficients and covariance of the random effects."""
+
+    def __init__(self, density: Density, population: Population) -> None:
+        self._density, self._population = density, population
+        position = {slot: position for position, slot in enumerate(population.free_positions)}
+        names, entries, correlations = list(population.declared), population.entries, population.correlations
+        coefficients = [
+            (position[slot], effect, term)
+            for effect, (name, occasion) in enumerate(population.effects)
+            for term, slot in population.coefficient_slots[names.index(name)].items()
+            if occasion is None and slot in position
+        ]
+        self._means, self._effects, self._terms = population.index(coefficients).reshape(-1, 3).T
+        # A block with any fixed entry has no closed form.
+        pairs = dict(zip(correlations.pairs, correlations.slots))
+        held = {e for pair, slot in pairs.items() for e in pair if entries[slot].fixed or entries[population.sd_slots[e]].fixed}
+        held |= {effect for pair in pairs if held.intersection(pair) for effect in pair}
+        slots = sorted({slot for effect, slot in enumerate(population.sd_slots) if effect not in held and slot in position})
+        self._sds = population.index([position[slot] for slot in slots])
+        members = population.tensor([float(own == slot) for slot in slots for own in population.sd_slots])
+        members = members.reshape(len(slots), len(population.sd_slots))
+        self._pooling = members / members.sum(1, keepdim=True)
+        open_pairs = [(number, position[slot]) for number, (pair, slot) in enumerate(pairs.items()) if pair[0] not in held]
+        self._pairs, self._angles = population.index(open_pairs).reshape(-1, 2).T
+        self._blocks = torch.eye(density.dimension, dtype=torch.float64, device=density.device)
+        for first, second in pairs:
+            self._blocks[first, second] = self._blocks[second, first] = 1.0
+        self._gram = density.total((population.terms.T @ population.terms)[None])
+        self.coordinates = {*self._means.tolist(), *self._sds.tolist(), *self._angles.tolist()}
+        assert not any(population.free[position].link is LOG for position in self._sds.tolist())
+
+    def statistics(self, theta: Tensor, u: Tensor, subjects: Tensor | None) -> tuple[Tensor, Tensor]:
+        population = self._population
+        values = population.complete(theta)
+        terms = population.terms if subjects is None else population.terms[subjects.to(u.device, non_blocking=True)]
+        phi = (terms @ population.effect_coefficients(values).T)[:, None] + u.double() @ population.factor(values).T
+        flat = phi.flatten(0, 1)
+        return phi.mean(1).T @ terms, flat.T @ flat / u.shape[1]
+
+    def maximise(self, theta: Tensor, statistics: Statistics, floor: float) -> Tensor:
+        """Generalised least squares given the covariance, then the covariance given that. `floor` limits an SD's fall."""
+        population, gram, theta = self._population, self._gram, theta.clone()
+        values = population.complete(theta)
+        means, factor = population.effect_coefficients(values), population.factor(values)
+        inverse = torch.linalg.solve_triangular(factor, torch.eye(len(factor), dtype=factor.dtype, device=factor.device), upper=False)
+        precision = inverse.T @ inverse
+        normal = precision[self._effects[:, None], self._effects] * gram[self._terms[:, None], self._terms]
+        # The ridge only matters where covariates are collinear, and leaves those directions as they are.
+        normal = normal + torch.diag(1e-10 * normal.diagonal() + 1e-300)
+        change = torch.linalg.solve_ex(normal, (precision @ (statistics.first - means @ gram))[self._effects, self._terms])[0]
+        theta.index_add_(0, self._means, change)
+        means = means.index_put((self._effects, self._terms), change, accumulate=True)
+        cross = statistics.first @ means.T
+        covariance = (statistics.second - cross - cross.T + means @ gram @ means.T) / self._density.n_subjects
+        variances = covariance.diagonal().clamp(min=1e-300)
+        theta[self._sds] = torch.maximum((self._pooling @ variances).sqrt(), floor * theta[self._sds].abs())
+        if len(self._angles):
+            sds = variances.sqrt()
+            correlation = torch.lerp(covariance / (sds[:, None] * sds) * self._blocks, torch.diag(torch.ones_like(sds)), 1e-4)
+            theta[self._angles] = population.correlations.angles(correlation)[self._pairs]
+        return theta
+
+
+def _residual_factors(density: Density) -> list[int]:
+    """The coordinates that multiply the SD of plain normal residuals, and so have a closed form."""
+    if not isinstance(density, ModelDensity) or any(key[0] == "cens" for key in density.table.positions if isinstance(key, tuple)):
+        return []
+    population = density.coordinates
+    used = [getattr(distribution, "error", None) for distribution in density.distributions.values()]
+    return [
+        population.free_positions.index(slot)
+        for (module, name), slot in population.errors.items()
+        if name == module._factor and module in used and not module.positive and not population.entries[slot].fixed
+    ]
+
+
+class MStep:
+    """Closed forms where they exist, and a preconditioned score step for the other parameters.
+
+    Averaging each draw's maximiser instead would be biased. The score's expectation is zero at the maximum.
+    """
+
+    def __init__(self, density: Density) -> None:
+        self._density = density
+        coordinates = density.coordinates
+        self._gaussian = GaussianStep(density, coordinates) if isinstance(coordinates, Population) and density.dimension else None
+        factors = _residual_factors(density)
+        closed = {*factors, *(self._gaussian.coordinates if self._gaussian else ())}
+        others = [position for position in range(len(coordinates.free)) if position not in closed]
+        self._task = _Score((*factors, *others))
+        self._factors, self._others = coordinates.index(factors), coordinates.index(others)
+        self._spreads = coordinates.tensor([coordinates.free[position].kind in ("omega", "iov") for position in others]) > 0
+        self.statistics: Statistics | None = None
+
+    def __call__(self, theta: Tensor, u: Tensor, gain: float, floor: float, subjects: Tensor | None = None, weight: float = 1.0) -> Tensor:
+        """The next theta, given draws `[subjects, chains, dimension]`. `weight` scales a mini-batch up to everyone."""
+        density, count, closed = self._density, len(self._task.coordinates), len(self._factors)
+        sums = list(self._gaussian.statistics(theta, u, subjects)) if self._gaussian else [theta[:0], theta[:0]]
+        derivatives = theta[:0]
+        if count:
+            derivatives = density.run(self._task, "average", theta, u, subjects=subjects)[:, 1:-1].nan_to_num(0.0).sum(0)
+        parts = density.total(torch.cat([sums[0].flatten(), sums[1].flatten(), derivatives])[None]) * weight
+        first, second, score, curvature = parts.split([sums[0].numel(), sums[1].numel(), count, count * count])
+        curvature = curvature.view(count, count)
+        # In log(sd), the score is sum(z² - 1) and the second derivative is -2 sum(z²).
+        standardised = -0.5 * curvature.diagonal()[:closed]
+        squares = standardised * torch.exp(2 * theta[self._factors])
+        new = Statistics(first.view_as(sums[0]), second.view_as(sums[1]), squares, standardised - score[:closed], -curvature[closed:, closed:])
+        previous = new if self.statistics is None or gain == 1 else self.statistics
+        self.statistics = new if previous is new else Statistics(*(torch.lerp(old, now, gain) for old, now in zip(previous, new)))
+        following = self._score_step(theta, u, gain * score[closed:], previous.information, subjects) if count > closed else theta.clone()
+        if closed:
+            log_sd = 0.5 * (self.statistics.squares / self.statistics.counts).log()
+            # Far from the maximum, the count is lost in the rounding of the squares.
+            log_sd = torch.where(standardised < 1e13, log_sd, theta[self._factors] + 5.0)
+            following[self._factors] = torch.maximum(log_sd, theta[self._factors] + torch.log(theta.new_full((), floor)))
+        if self._gaussian:
+            following = self._gaussian.maximise(following, self.statistics, floor)
+        return torch.where(following.isfinite().all(), following, theta)
+
+    def _score_step(self, theta: Tensor, u: Tensor, score: Tensor, information: Tensor, subjects: Tensor | None) -> Tensor:
+        density, coordinates = self._density, self._density.coordinates
+        size = information.diagonal().abs().sqrt().clamp(min=1e-150)
+        scaled = (information / size[:, None] / size).nan_to_num(0.0)
+        root = inverse_root(scaled + 1e-4 * torch.diag(torch.ones_like(size)), 5e-5) / size[:, None]
+        step = (root @ (root.T @ score)).nan_to_num(0.0, 0.0, 0.0)
+        reach = torch.minimum(coordinates.reach[self._others], torch.where(self._spreads, 0.5 * theta[self._others].abs(), torch.inf))
+        step = torch.clamp(step, -reach, reach)
+        trials = torch.stack([theta.index_add(0, self._others, share * step) for share in _SHARES])
+        heights = []
+        for trial in trials:
+            moved, log_jacobian = carry(density, theta, trial, u, subjects)
+            # One draw that fails must not hide what the others gain.
+            heights.append((density.log_joint(trial, moved, subjects).double().clamp(min=-1e100) + log_jacobian).sum())
+        return trials.index_select(0, density.total(torch.stack(heights)[None]).nan_to_num(-torch.inf).argmax()[None])[0]
+
+
+def carry(density: Density, old: Tensor, new: Tensor, u: Tensor, subjects: Tensor | None = None) -> tuple[Tensor, Tensor | float]:
+    """The u under a new theta that gives the same individual parameters, and the log Jacobian of that change."""
+    change = density.coordinates.transport(old, new, (True,) * density.dimension) if density.dimension else None
+    if change is None:
+        return u, 0.0
+    matrix, offset = change
+    offset = offset if subjects is None else offset[subjects.to(u.device, non_blocking=True)]
+    return (u.double() @ matrix.T + offset[:, None]).to(u.dtype), matrix.diagonal().abs().log().sum()

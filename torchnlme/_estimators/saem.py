@@ -1,0 +1,138 @@
+"""The iterations of fast SAEM (Karimi, Lavielle and Moulines 2018, section 5)."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._density.density import Density
+from .._density.population import Population
+from .._samplers.modes import Modes, find_modes, pick
+from .._samplers.transitions import RandomWalks, independent
+from .._samplers.variational import fit_variational
+from .mstep import MStep, carry
+from .settings import SAEM
+
+REVIEW_EVERY = 5  # iterations. Only a review waits for the device.
+_STEPS = 4  # of the independent sampler, in each iteration
+_DRAWS = 256  # Subjects times chains, at least.
+_STALLED = 20  # rejections in a row
+_MOST_EXPLORING = 150
+_WIDE = 0.5  # The least starting SD, on a log, logit or probit scale.
+
+
+@dataclass
+class State:
+    """All that an iteration hands to the next."""
+
+    theta: Tensor
+    u: Tensor  # `[subjects, 1 + chains, dimension]`: the last mode, then the chains.
+    rejections: Tensor
+    path: list[Tensor]
+    explored: int | None  # The number of exploring iterations, once it is known.
+    height: Tensor  # Laplace's approximation to each subject's log likelihood, from the last fast iteration.
+    reviewed: float = -math.inf  # Its sum at the last review.
+    troubled: Tensor | None = None  # The subjects that also get Monolix's kernels.
+
+    @property
+    def iteration(self) -> int:
+        return len(self.path) - 1
+
+
+class Trainer:
+    def __init__(self, density: Density, settings: SAEM, generator: torch.Generator) -> None:
+        self.density, self.settings, self.generator = density, settings, generator
+        self.mstep = MStep(density)
+        self.smooth = (5 if settings.refine else 200) if settings.smooth is None else settings.smooth
+        chains = settings.chains or min(-(-_DRAWS // density.n_subjects), 32 if density.cheap else 4) if density.dimension else 1
+        start = density.coordinates.start
+        theta = self._widened(start) if settings.anneal is None and settings.explore is None else start
+        u = density.zeros(density.size, 1 + chains, density.dimension)
+        self.state = State(theta, u, density.zeros(density.size), [start], settings.explore, density.zeros(density.size))
+        self.walks = RandomWalks((self._factor(theta) ** 2).sum(1))
+
+    def _widened(self, theta: Tensor) -> Tensor:
+        """EM moves a typical value in proportion to its variance, so a small start would hold it back."""
+        population, theta = self.density.coordinates, theta.clone()
+        if isinstance(population, Population):
+            for (name, occasion), slot in zip(population.effects, population.sd_slots):
+                entry = population.entries[slot]
+                if occasion is None and not entry.fixed and population.declared[name]._link.unit_free:
+                    theta[population.free_positions.index(slot)] = max(entry.start, entry.link.to_line(_WIDE))
+        return theta
+
+    def _factor(self, theta: Tensor) -> Tensor:
+        population = self.density.coordinates
+        if isinstance(population, Population):
+            return population.factor(population.complete(theta))
+        return torch.eye(self.density.dimension, dtype=theta.dtype, device=theta.device)
+
+    @property
+    def finished(self) -> bool:
+        return self.state.explored is not None and self.state.iteration >= self.state.explored + self.smooth
+
+    def _is_fast(self) -> bool:
+        return self.settings.fast_iterations is None or self.state.iteration < self.settings.fast_iterations
+
+    def _walk(self, chains: Tensor, subjects: Tensor | None) -> Tensor:
+        factor = self._factor(self.state.theta)
+        inverse = torch.linalg.solve_triangular(factor, torch.diag(torch.ones_like(factor[0])), upper=False)
+        return self.walks(self.density, self.state.theta, chains, inverse, self.generator, subjects)
+
+    def _modes(self, starts: Tensor, subjects: Tensor | None, warm: bool) -> Modes:
+        return pick(find_modes(self.density, self.state.theta, starts, curvature=self.settings.curvature, subjects=subjects, warm=warm))
+
+    def _simulate(self, subjects: Tensor | None) -> Tensor:
+        """The simulation step. Gives the draws that the statistics are taken from."""
+        state, density, settings = self.state, self.density, self.settings
+        chosen = slice(None) if subjects is None else subjects.to(density.device, non_blocking=True)
+        if not density.dimension:
+            return state.u[chosen, 1:]
+        if not self._is_fast():
+            state.u[chosen, 1:] = self._walk(state.u[chosen, 1:], subjects)
+            return state.u[chosen, 1:]
+        proposal = self._modes(state.u[chosen, :1], subjects, warm=state.iteration > 0)
+        found = proposal.value.isfinite()
+        # A subject without a mode draws from the prior, and its next search starts from its chain.
+        proposal = proposal._replace(centre=torch.where(found[:, None], proposal.centre, 0.0))
+        chains = state.u[chosen, 1:] if state.iteration else proposal.centre[:, None].expand_as(state.u[chosen, 1:])
+        mode, state.height[chosen] = proposal.centre, torch.where(found, proposal.log_mass(), state.height[chosen])
+        if settings.proposal == "variational":
+            proposal = fit_variational(density, state.theta, proposal, self.generator, subjects)
+        tails = "gaussian" if settings.proposal == "gaussian" else "student"
+        states, moved = independent(density, state.theta, chains, proposal, tails, _STEPS, self.generator, subjects)
+        state.rejections[chosen] = torch.where(moved.any(1).all(1) & found, 0.0, state.rejections[chosen] + _STEPS)
+        # A chain that stands higher than the mode has found a better one.
+        higher = states.value[:, -1, 0] > proposal.value + 1
+        state.u[chosen] = torch.cat([torch.where(higher[:, None], states.u[:, -1, 0], mode)[:, None], states.u[:, -1]], 1)
+        if state.troubled is not None:
+            troubled = state.troubled.to(density.device, non_blocking=True)
+            state.u[troubled, 1:] = self._walk(state.u[troubled, 1:], state.troubled)
+        return state.u[chosen, 1:]
+
+    def iterate(self) -> None:
+        state, settings = self.state, self.settings
+        exploring = state.explored is None or state.iteration < state.explored
+        gain = 1.0 if exploring else (state.iteration + 1 - (state.explored or 0)) ** -(settings.step_power or 0.7)
+        floor = math.sqrt(0.95) if settings.anneal and exploring else 0.5 if settings.anneal is None else 1e-3
+        draws = self._simulate(None)
+        theta = self.mstep(state.theta, draws, gain, floor)
+        state.u, state.theta = carry(self.density, state.theta, theta, state.u)[0], theta
+        state.path.append(theta)
+
+    def review(self) -> None:
+        """Find the subjects whose proposal is failing, and decide whether exploring is over."""
+        state, density = self.state, self.density
+        troubled = torch.nonzero(state.rejections >= _STALLED)[:, 0].cpu()
+        state.troubled = troubled if len(troubled) else None
+        if state.explored is None:
+            if not self._is_fast() or not density.dimension:
+                state.height = self._modes(state.u[:, :1], None, warm=False).log_mass().nan_to_num(0.0, 0.0, 0.0)
+            height = float(density.total(state.height))
+            # Newton's method takes over from nearby. Without it, SAEM has to get all the way on its own.
+            least = 10 if self.settings.refine and self._is_fast() and not self.settings.anneal else 100
+            level = height - state.reviewed < 0.5 + 0.02 * density.n_subjects
+            if (level and state.iteration >= least) or state.iteration >= _MOST_EXPLORING + least:
+                state.explored = state.iteration
+            state.reviewed = height

@@ -1,0 +1,1 @@
+"""What users declare: models, their parameters, error models and outcomes."""

@@ -1,0 +1,70 @@
+"""The distribution of event rows."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from .._native.control import scan
+
+
+def before(values: Tensor) -> Tensor:
+    """Each row's predecessor; the first row has itself."""
+    return torch.cat([values[:1], values[:-1]])
+
+
+class Events(Distribution):
+    """Events from a hazard. `over(start, end)` gives, for each row, the log hazard at `end` and its integral from `start`.
+
+    The endpoint's first row is the entry time, its last ends follow-up, and y counts the events on each row. With
+    `interval`, a row's events happened at some time since the endpoint's row before; otherwise at the row's own time.
+    """
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[misc]
+    support = constraints.nonnegative_integer
+
+    def __init__(
+        self,
+        time: Tensor,
+        over: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
+        interval: bool,
+        repeated: bool | None,
+    ) -> None:
+        super().__init__(time.shape, validate_args=False)
+        self.time, self.over, self.interval, self.repeated = time, over, interval, repeated
+
+    def exposure(self, scored: Tensor) -> tuple[Tensor, Tensor]:
+        """The log hazard at each row, and the integral since the row before, which is 0 outside follow-up."""
+        count = scored.to(self.time.dtype)
+        earlier = count.cumsum(0) - count
+        at_risk = (earlier > 0) & (earlier < count.sum())
+        # Outside follow-up the hazard is asked about a harmless time, so that no NaN reaches a derivative.
+        last = self.time.max()
+        log_hazard, integral = self.over(torch.where(at_risk, before(self.time), last), torch.where(at_risk, self.time, last))
+        return log_hazard, torch.where(at_risk, integral, 0.0)
+
+    def row_log_density(self, value: Tensor, scored: Tensor) -> Tensor:
+        log_hazard, integral = self.exposure(scored)
+        happened = scored & (value > 0)
+        if not self.interval:
+            return torch.where(happened, value * log_hazard, 0.0) - integral
+
+        def since_last(state: tuple[Tensor, ...], row: tuple[Tensor, ...]) -> tuple[tuple[Tensor, ...], Tensor]:
+            total = state[0] + row[0]
+            return (torch.where(row[1], 0.0, total),), total
+
+        expected = torch.where(scored, scan(since_last, (self.time.new_zeros(()),), (integral, scored)), 0.0)
+        safe = torch.where(happened, expected, 1.0)
+        if self.repeated:
+            return torch.where(happened, value * safe.log() - torch.lgamma(value + 1), 0.0) - expected
+        return torch.where(happened, torch.log(-torch.expm1(-safe)), -expected)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.row_log_density(value, torch.ones_like(self.time, dtype=torch.bool))
+
+    @property
+    def mean(self) -> Tensor:
+        """The expected number of events since the row before."""
+        return self.exposure(torch.ones_like(self.time, dtype=torch.bool))[1]

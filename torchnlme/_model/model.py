@@ -1,0 +1,94 @@
+"""The base class of models."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+from torch import nn
+
+from .._errors import ModelError, listed
+from .parameters import Individual, fixed, number, restored
+
+_FORGOT_INIT = "{}.__init__ must call super().__init__() first, before it declares any parameter."
+
+
+class Model(nn.Module):
+    """A nonlinear mixed-effects model, written for one subject.
+
+    Declare parameters in `__init__`. `forward(p, x)` gets the subject's parameters as `p.name` and its columns as
+    `x.name`, and returns a distribution over the rows, or a dict of them keyed by endpoint.
+
+    >>> class Decay(nlme.Model):  # doctest: +SKIP
+    ...     def __init__(self):
+    ...         super().__init__()
+    ...         self.V, self.k = nlme.LogNormal(10.0), nlme.LogNormal(0.1)
+    ...         self.error = nlme.AdditiveError(1.0)
+    ...
+    ...     def forward(self, p, x):
+    ...         return self.error(x.dose / p.V * torch.exp(-p.k * x.time))
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._correlations: dict[tuple[str, str], float] = {}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(value, (nn.Module, nn.Parameter)):
+            if "_modules" not in self.__dict__:
+                raise ModelError(_FORGOT_INIT.format(type(self).__name__))
+            if hasattr(type(self), name) or name == "training":
+                raise ModelError(f"A parameter cannot be called {name!r}: the model has a method of that name. Rename it.")
+        super().__setattr__(name, value)
+
+    def correlate(self, *names: str, start: Mapping[tuple[str, str], float] | None = None) -> None:
+        """Give these parameters' random effects a full covariance block.
+
+        `start` maps a pair of names to its starting correlation, which may be `fixed`. The others start at 0.
+        """
+        declared = individual_parameters(self)
+        if len(set(names)) < max(len(names), 2):
+            raise ModelError(f"correlate needs the names of two or more different parameters; it got {names}.")
+        for name in names:
+            check_correlated(name, declared)
+            if any(name in pair for pair in self._correlations):
+                raise ModelError(f"{name} is already in a correlated block. Name the whole block in one call to correlate.")
+        ordered = [name for name in declared if name in names]
+        block = dict.fromkeys(itertools.combinations(ordered, 2), 0.0)
+        for given, value in (start or {}).items():
+            pair = next((pair for pair in block if given in (pair, pair[::-1])), None)
+            if pair is None:
+                raise ModelError(f"start= has {given!r}, which is not a pair of the correlated names {names}.")
+            block[pair] = number(value, f"The correlation of {pair[0]} and {pair[1]}", -1, 1, closed=True)
+        self._correlations |= block
+
+    def get_extra_state(self) -> list[list[Any]]:
+        return [[*pair, {"fixed": float(r)} if isinstance(r, fixed) else r] for pair, r in self._correlations.items()]
+
+    def set_extra_state(self, state: list[list[Any]]) -> None:
+        self._correlations = {(first, second): restored(value) for first, second, value in state}
+
+
+def check_correlated(name: str, declared: dict[str, Individual]) -> None:
+    if name not in declared:
+        raise ModelError(f"correlate names {name!r}, which is not declared before it. Choose from {listed(declared)}.")
+    if not declared[name].omega:
+        raise ModelError(f"{name} has no random effect (omega=0), so it cannot be correlated. Give it an omega.")
+
+
+def individual_parameters(model: Model) -> dict[str, Individual]:
+    """The model's individual parameters, in order of declaration."""
+    if isinstance(model, type) and issubclass(model, Model):
+        raise ModelError(f"Pass an instance, {model.__name__}(), not the class.")
+    if not isinstance(model, Model):
+        raise ModelError(f"The model must be an instance of a subclass of nlme.Model; it is {type(model).__name__}.")
+    if "_correlations" not in model.__dict__:
+        raise ModelError(_FORGOT_INIT.format(type(model).__name__))
+    declared: dict[str, Individual] = {}
+    for name, module in model.named_modules(remove_duplicate=False):
+        if isinstance(module, Individual):
+            if "." in name:
+                raise ModelError(f"{name} is inside a sub-module. Declare individual parameters on the model itself.")
+            if module in declared.values():
+                raise ModelError(f"{name} shares its declaration with another parameter. Give each its own.")
+            declared[name] = module
+    return declared

@@ -1,0 +1,65 @@
+"""The data as one matrix of numbers, with each subject's rows together."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+import torch
+
+from .._data import Records
+
+_ZERO_WHERE_MISSING = ("amt", "rate", "duration", "ii", "addl", "ss", "cmt", "mdv", "cens")
+
+
+class Table:
+    """Subjects are sorted by length and then by identifier, so that a fit does not depend on their order in the file.
+
+    `subjects` and `rows` give the position in the records of each subject and row of the table.
+    """
+
+    def __init__(self, records: Records, share: slice = slice(None)) -> None:
+        self.records = records
+        lengths = np.bincount(records.subject)
+        self.subjects = np.lexsort((np.argsort(np.argsort(records.ids)), lengths))[share]
+        self.lengths = lengths[self.subjects]
+        self.starts = np.concatenate([[0], np.cumsum(self.lengths)])
+        rank = np.full(len(lengths), len(lengths))
+        rank[self.subjects] = np.arange(len(self.subjects))
+        self.rows = np.argsort(rank[records.subject], kind="stable")[: self.starts[-1]]
+        self.positions: dict[Hashable, int] = {}
+        self.zero_in_padding: list[int] = []
+        self.used: set[str] = set()
+        self._columns: list[np.ndarray] = []
+        roles = {name: role for role, name in records.roles.items()}
+        for name, column in records.columns.items():
+            role = roles.get(name, "")
+            if role != "y":
+                values = records.role(role) if role in _ZERO_WHERE_MISSING else records.evid if role == "evid" else None
+                self.add(name, column.values if values is None else values)
+
+    def add(self, key: Hashable, values: np.ndarray, zero_in_padding: bool = False) -> None:
+        """Add a value for each row of the records. Padding repeats a subject's last row, unless it must be zero."""
+        self.positions[key] = len(self._columns)
+        self.zero_in_padding += [len(self._columns)] * zero_in_padding
+        self._columns.append(values)
+
+    def matrix(self, dtype: torch.dtype, device: torch.device) -> torch.Tensor:
+        matrix = np.empty((len(self.rows), len(self._columns)))
+        for position, values in enumerate(self._columns):
+            matrix[:, position] = values[self.rows]
+        return torch.from_numpy(matrix).to(device, dtype)
+
+    def by_subject(self, values: np.ndarray, what: str, remedy: str) -> np.ndarray:
+        """One value for each of the table's subjects, from rows that must agree."""
+        records = self.records
+        first = values[records.first_rows]
+        records.refuse(values != first[records.subject], f"{what} changes within the subject. {remedy}")
+        return first[self.subjects]
+
+    def occasions(self) -> np.ndarray:
+        """Each row's occasion, counted from 0 within its subject. A row with none continues the one before."""
+        records = self.records
+        column = records.columns[records.roles["occasion"]]
+        values = pd.Series(column.values).groupby(records.subject).ffill()
+        records.refuse(values.isna().to_numpy(), f"{column.name} is missing. Give the occasion from the first row on.")
+        return values.groupby(records.subject).rank(method="dense").to_numpy() - 1

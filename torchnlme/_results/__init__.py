@@ -1,0 +1,1 @@
+"""What a fit gives: estimates, uncertainty, individual parameters, residuals and simulations."""

@@ -1,0 +1,78 @@
+"""Everything that a fit knows without its model: plain numbers and text, which is what gets saved."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from .._density.density import Density
+from .._errors import listed
+from .._estimators.refine import Estimate
+
+RANGES = {"omega": (0.0, np.inf), "iov": (0.0, np.inf), "correlation": (-1.0, 1.0)}
+
+
+@dataclass
+class Summary:
+    """Arrays over `names` cover every estimate. `information`, `outer` and `covariance` are over the free coordinates."""
+
+    title: str
+    source: str
+    method: str
+    seed: int
+    moved: bool  # False for `evaluate`.
+    n_subjects: int
+    n_observations: int
+    n_normal: int  # Uncensored normal observations, whose constant NONMEM leaves out.
+    data_digest: str
+    names: list[str]
+    kinds: list[str]
+    fixed: np.ndarray
+    between: np.ndarray  # Whether BICc counts it by subjects.
+    ranges: np.ndarray
+    history: np.ndarray  # Its last row holds the estimates.
+    slopes: np.ndarray  # The Jacobian of the estimates in the free coordinates.
+    information: np.ndarray
+    outer: np.ndarray
+    covariance: np.ndarray
+    problems: dict[str, str]
+    failure: str
+    remaining: float
+    noise: float
+    loglik: float
+    loglik_se: float
+    notes: list[str]
+    id_name: str
+    ids: np.ndarray
+    individual: dict[str, np.ndarray]
+    each_loglik: np.ndarray
+    modes: np.ndarray  # The random effects at each subject's mode, on the transformed scale.
+
+    def problem_sentences(self) -> list[str]:
+        groups: dict[str, list[str]] = {}
+        for name, phrase in self.problems.items():
+            groups.setdefault(phrase, []).append(name)
+        return [
+            f"{names[0]} {phrase}, and has no standard error."
+            if len(names) == 1
+            else f"Each of {listed(names)} {phrase}, and has no standard error."
+            for phrase, names in groups.items()
+        ]
+
+
+def about_estimates(density: Density, estimate: Estimate) -> dict:
+    """The fields of a `Summary` that do not depend on the kind of model."""
+    coordinates = density.coordinates
+    entries = coordinates.entries
+    return {
+        "n_subjects": density.n_subjects,
+        "names": [entry.name for entry in entries],
+        "kinds": [entry.kind for entry in entries],
+        "fixed": np.array([entry.fixed for entry in entries], dtype=bool),
+        "between": np.array([entry.random and entry.kind != "typical" for entry in entries], dtype=bool),
+        "ranges": np.array([RANGES.get(entry.kind, (entry.link.lower, entry.link.upper)) for entry in entries]).reshape(-1, 2),
+        "history": coordinates.natural(torch.stack(estimate.path)).cpu().numpy(),
+        "slopes": coordinates.slopes(estimate.theta).cpu().numpy(),
+        "problems": {coordinates.free[position].name: phrase for position, phrase in sorted(estimate.problems.items())},
+        **{name: getattr(estimate, name) for name in ("information", "outer", "covariance", "failure", "remaining", "noise", "loglik", "loglik_se")},
+    }

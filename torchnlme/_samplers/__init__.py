@@ -1,0 +1,1 @@
+"""Each subject's conditional distribution: its mode, draws from it, and integrals over it."""

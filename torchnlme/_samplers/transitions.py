@@ -1,0 +1,123 @@
+"""Metropolis-Hastings transitions for every subject and chain at once."""
+
+from typing import Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._density.density import Density
+from .modes import Modes
+
+Tails = Literal["student", "gaussian"]
+
+_DEGREES = 4
+_TARGET_ACCEPTANCE, _ADAPTATION = 0.3, 0.4  # Monolix's values
+_SWEEPS = 2  # of each of Monolix's kernels, as in saemix
+
+
+class Chains(NamedTuple):
+    """`u` is `[subjects, chains, dimension]`, and `value` the log joint density there."""
+
+    u: Tensor
+    value: Tensor
+
+
+def normal(like: Tensor, generator: torch.Generator | None, *shape: int) -> Tensor:
+    return torch.randn(shape or like.shape, generator=generator, dtype=like.dtype, device=like.device)
+
+
+def log_uniform(like: Tensor, generator: torch.Generator | None, *shape: int) -> Tensor:
+    return torch.rand(shape or like.shape, generator=generator, dtype=like.dtype, device=like.device).neg().log1p()
+
+
+def accept(chains: Chains, candidate: Chains, log_ratio: Tensor, generator: torch.Generator | None) -> tuple[Chains, Tensor]:
+    """A NaN ratio is a rejection."""
+    accepted = log_uniform(log_ratio, generator) <= log_ratio
+    return Chains(torch.where(accepted[..., None], candidate.u, chains.u), torch.where(accepted, candidate.value, chains.value)), accepted
+
+
+def _log_proposal(z: Tensor, tails: Tails) -> Tensor:
+    square = (z * z).sum(-1)
+    return -0.5 * square if tails == "gaussian" else -0.5 * (_DEGREES + z.shape[-1]) * torch.log1p(square / _DEGREES)
+
+
+def independent(
+    density: Density,
+    theta: Tensor,
+    u: Tensor,
+    proposal: Modes,
+    tails: Tails,
+    steps: int,
+    generator: torch.Generator | None,
+    subjects: Tensor | None = None,
+) -> tuple[Chains, Tensor]:
+    """Steps of the independent sampler (Karimi, Lavielle and Moulines 2018, section 4) from the states `u`.
+
+    Gives the states after each step, `[subjects, steps, chains, ...]`, and whether each step moved. Candidates do not
+    depend on the chain, so they are all drawn and scored in one batch.
+    """
+    size, chains, dimension = u.shape
+    z = normal(u, generator, size, steps * chains, dimension)
+    if tails == "student":
+        chi_square = -2 * log_uniform(u, generator, size, steps * chains, _DEGREES // 2).sum(-1, keepdim=True)
+        z = z * (_DEGREES / chi_square).sqrt()
+    centre = proposal.centre[:, None]
+    current = torch.linalg.solve_triangular(proposal.scale.mT, u - centre, upper=True, left=False)
+    points = torch.cat([u, torch.baddbmm(centre, z, proposal.scale.mT)], 1)
+    values = density.log_joint(theta, points, subjects)
+    weights = (values - _log_proposal(torch.cat([current, z], 1), tails)).view(size, steps + 1, chains)
+    moved = _scan(weights, weights[:, 1:] - log_uniform(weights[:, 1:], generator))
+    held = (moved * torch.arange(1, steps + 1, device=u.device)[:, None]).cummax(1).values
+    points = points.view(size, steps + 1, chains, dimension).gather(1, held[..., None].expand(-1, -1, -1, dimension))
+    return Chains(points, values.view(size, steps + 1, chains).gather(1, held)), moved
+
+
+def _scan(weights: Tensor, thresholds: Tensor) -> Tensor:
+    """A step moves if its threshold beats the log weight of the state that the chain is in."""
+    weight, moved = weights[:, 0], []
+    for candidate, threshold in zip(weights[:, 1:].unbind(1), thresholds.unbind(1)):
+        moved.append(threshold > weight)
+        weight = torch.where(moved[-1], candidate, weight)
+    return torch.stack(moved, 1)
+
+
+class RandomWalks:
+    """Monolix's three kernels in turn: from the prior, one coordinate at a time, and in blocks.
+
+    The walks' variances adapt as v ← v (1 + δ (acceptance - target)). They are variances of the random effects on their
+    own scale, and `inverse_factor` turns such a step into one in u.
+    """
+
+    def __init__(self, variances: Tensor) -> None:
+        self._single, self._block = 0.25 * variances, 0.25 * variances.repeat(len(variances) + 1, 1)
+        self._turn = 0
+
+    def __call__(
+        self,
+        density: Density,
+        theta: Tensor,
+        u: Tensor,
+        inverse_factor: Tensor,
+        generator: torch.Generator | None,
+        subjects: Tensor | None = None,
+    ) -> Tensor:
+        size, _, dimension = u.shape
+        identity = torch.eye(dimension, dtype=u.dtype, device=u.device)
+        prior = Modes(torch.zeros_like(u[:, 0]), identity.expand(size, -1, -1), u.new_zeros(size))
+        chains = Chains(*(part[:, -1] for part in independent(density, theta, u, prior, "gaussian", _SWEEPS, generator, subjects)[0]))
+
+        def walk(chains: Chains, variances: Tensor, moving: Tensor) -> tuple[Chains, Tensor]:
+            trial = chains.u + (normal(u, generator) * (variances.sqrt() * moving).to(u.dtype)) @ inverse_factor.to(u.dtype).T
+            value = density.log_joint(theta, trial, subjects)
+            chains, accepted = accept(chains, Chains(trial, value), value - chains.value, generator)
+            return chains, variances * (1 + moving * _ADAPTATION * (accepted.double().mean() - _TARGET_ACCEPTANCE))
+
+        for _ in range(_SWEEPS):
+            for moving in identity:
+                chains, self._single = walk(chains, self._single, moving)
+        for _ in range(_SWEEPS * (dimension > 1)):
+            self._turn += 1
+            width = 2 + self._turn % (dimension - 1)
+            moving = (normal(u, generator, dimension).argsort() < width).to(u.dtype)
+            chains, self._block[width] = walk(chains, self._block[width], moving)
+        return chains.u
