@@ -1,5 +1,7 @@
 """Nonlinear mixed-effects models in PyTorch and Pyro."""
 
+from typing import TYPE_CHECKING, Any
+
 from . import datasets
 from ._data import Data, read_data
 from ._errors import DataError, DataWarning, FitWarning, ModelError, SpeedWarning
@@ -12,7 +14,11 @@ from ._results.fit import Fit
 from ._results.predict import predict
 from ._version import __version__ as __version__
 
+if TYPE_CHECKING:
+    from ._pyro import MALA, LaplaceIMH, RandomWalk, fit_pyro, to_pyro
+
 __all__ = [
+    "MALA",
     "SAEM",
     "AdditiveError",
     "CombinedError",
@@ -22,6 +28,7 @@ __all__ = [
     "ExponentialError",
     "Fit",
     "FitWarning",
+    "LaplaceIMH",
     "LogNormal",
     "LogitNormal",
     "Model",
@@ -30,11 +37,23 @@ __all__ = [
     "PowerError",
     "ProbitNormal",
     "ProportionalError",
+    "RandomWalk",
     "SpeedWarning",
     "datasets",
     "evaluate",
     "fit",
+    "fit_pyro",
     "fixed",
     "predict",
     "read_data",
+    "to_pyro",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """Pyro is slow to import, so it waits until one of the names that need it is used."""
+    if name not in __all__:
+        raise AttributeError(f"module 'torchnlme' has no attribute {name!r}")
+    from . import _pyro
+
+    return getattr(_pyro, name)

@@ -31,7 +31,15 @@ def announce(summary: Summary) -> None:
         warn(f"{sentence} The other estimates stand; consider fixing it or taking it out of the model.", FitWarning)
 
 
-def _run(model: Model, data: Source, method: str | SAEM, seed: int, device: str | torch.device | None, progress: bool | None, move: bool) -> Fit:
+def _run(
+    model: Model,
+    data: Source,
+    method: str | SAEM,
+    seed: int,
+    device: str | torch.device | None,
+    progress: bool | None,
+    move: bool,
+) -> Fit:
     individual_parameters(model)
     settings, where, records = _settings(method), resolve_device(device), as_records(data)
     require_observations(records)

@@ -58,7 +58,10 @@ def _parsed(sheet: Sheet, name: str, codes: np.ndarray, texts: list[str], values
 def _days(sheet: Sheet, name: str, codes: np.ndarray, texts: list[str], order: str | None) -> np.ndarray:
     order = order or _NONMEM_ORDERS.get(key(name)[:4])
     year_first = any(re.match(r"\d{4}\D", text) for text in texts)
-    readings = [[_day(text, each) for text in texts] for each in ([order] if order else ["ymd"] if year_first else ["mdy", "dmy"])]
+    readings = [
+        [_day(text, each) for text in texts]
+        for each in ([order] if order else ["ymd"] if year_first else ["mdy", "dmy"])
+    ]
     possible = [reading for reading in readings if None not in reading] or readings[:1]
     days = [_parsed(sheet, name, codes, texts, reading) for reading in possible]
     if len(days) > 1 and not np.array_equal(days[0], days[1], equal_nan=True):
@@ -76,7 +79,13 @@ def elapsed_hours(sheet: Sheet, time: str, date: str | None, order: str | None, 
     stamps = [_STAMP.fullmatch(text) for text in texts]
     days = np.zeros(len(codes))
     if any(stamps):
-        _parsed(sheet, time, codes, texts, [0.0 if stamp or is_missing(text) else None for stamp, text in zip(stamps, texts)])
+        _parsed(
+            sheet,
+            time,
+            codes,
+            texts,
+            [0.0 if stamp or is_missing(text) else None for stamp, text in zip(stamps, texts)],
+        )
         days = _days(sheet, time, codes, texts, order)
         texts = [(stamp[2] or "0") if stamp else "" for stamp in stamps]
     elif date:

@@ -51,11 +51,17 @@ class Data:
             for name, column in records.columns.items()
             if name not in records.roles.values()
         ]
-        lines = [f"{records.source}: {self.n_subjects} subjects, {self.n_doses} doses, {self.n_observations} observations"]
-        lines += [f"  {role:10}{records.columns[records.roles[role]].name}" for role in USUAL_NAMES if role in records.roles]
+        lines = [
+            f"{records.source}: {self.n_subjects} subjects, {self.n_doses} doses, {self.n_observations} observations"
+        ]
+        lines += [
+            f"  {role:10}{records.columns[records.roles[role]].name}" for role in USUAL_NAMES if role in records.roles
+        ]
         lines += [f"  {'other':10}{listed(others, 40)}"] * bool(others)
         if None not in records.endpoints:
-            lines.append(f"Observations by endpoint: {listed(f'{e!r}: {rows.sum()}' for e, rows in records.endpoints.items())}")
+            lines.append(
+                f"Observations by endpoint: {listed(f'{e!r}: {rows.sum()}' for e, rows in records.endpoints.items())}"
+            )
         if unscored := int((~records.scored & ~records.is_dose).sum()):
             lines.append(f"Rows kept with neither a dose nor an observation: {unscored}")
         reasons = listed(f"{count} {reason}" for reason, count in records.dropped.items())
@@ -108,7 +114,11 @@ def read_data(
     """
     arguments = locals()
     choices: Choices = {role: arguments[role] for role in USUAL_NAMES}
-    for option, allowed in [("decimal", ".,"), ("date_order", ["ymd", "ydm", "dmy", "mdy"]), ("repeated_ids", ["join", "split"])]:
+    for option, allowed in [
+        ("decimal", ".,"),
+        ("date_order", ["ymd", "ydm", "dmy", "mdy"]),
+        ("repeated_ids", ["join", "split"]),
+    ]:
         if arguments[option] not in (None, *allowed):
             raise ValueError(f"{option}= takes one of {list(allowed)}; it got {arguments[option]!r}.")
     if isinstance(source, Data):
@@ -118,7 +128,9 @@ def read_data(
     elif isinstance(source, (str, os.PathLike)):
         table = from_file(Path(source).expanduser(), known_names(choices), names, sep, encoding, sheet)
     else:
-        raise TypeError(f"The data must be a path, a DataFrame or the result of read_data; it is {type(source).__name__}.")
+        raise TypeError(
+            f"The data must be a path, a DataFrame or the result of read_data; it is {type(source).__name__}."
+        )
     roles = find_roles(table, choices)
     _drop_comments(table, roles["id"])
     subject, ids = _subjects(table, roles["id"], repeated_ids)
@@ -146,7 +158,9 @@ def _drop_comments(sheet: Sheet, id_name: str) -> None:
         if key(name) == "c" or (numbers and all(numbers)):
             unwanted = np.array(marked, dtype=bool)[codes]
             if name == id_name and (doubtful := [text for text in texts if text[:1] == "C" and text[1:].isdecimal()]):
-                message = f"The rows of {listed(doubtful)} were dropped as commented out. If they are subjects, rename them."
+                message = (
+                    f"The rows of {listed(doubtful)} were dropped as commented out. If they are subjects, rename them."
+                )
                 _say(sheet.notes, sheet.source, message)
             sheet.drop(unwanted, "commented out")
     if pd.isna(sheet.columns[id_name]).any():
@@ -166,7 +180,9 @@ def _subjects(sheet: Sheet, name: str, repeated: str | None) -> tuple[np.ndarray
         if whole and not padded and not any("," in text and text.rstrip("0")[-1] != "," for text in texts):
             cells = np.array(numbers, dtype=float)[codes]
         else:
-            cells = np.array([None if is_missing(text) and len(text) < 2 else text for text in texts], dtype=object)[codes]
+            cells = np.array([None if is_missing(text) and len(text) < 2 else text for text in texts], dtype=object)[
+                codes
+            ]
     subject, ids = pd.factorize(cells)
     if subject.min() < 0:
         raise DataError(f"{sheet.where(int(subject.argmin()))}: column {name} is empty. Give every row its subject.")

@@ -51,7 +51,9 @@ def find_roles(sheet: Sheet, choices: Choices) -> dict[str, str]:
     for role, choice in choices.items():
         if isinstance(choice, str):
             if key(choice) not in names:
-                raise DataError(f"{sheet.source} has no column {choice!r} for {role}=. It has {listed(sheet.columns, 40)}.")
+                raise DataError(
+                    f"{sheet.source} has no column {choice!r} for {role}=. It has {listed(sheet.columns, 40)}."
+                )
             roles[role] = names[key(choice)]
         elif choice is not None and choice is not False:
             raise TypeError(f"{role}= takes a column's name, or False to turn the role off; it got {choice!r}.")

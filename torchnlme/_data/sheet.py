@@ -87,7 +87,9 @@ def _decode(path: Path, encoding: str | None, notes: list[str]) -> str:
         except (UnicodeError, LookupError):
             continue
         if attempt == "cp1252" and not encoding:
-            notes.append("The file is not UTF-8, and was read as Windows-1252. If its text looks wrong, pass encoding=.")
+            notes.append(
+                "The file is not UTF-8, and was read as Windows-1252. If its text looks wrong, pass encoding=."
+            )
         if "\0" not in text:
             return text.replace("\ufeff", "").rstrip("\x1a").replace("\r\r\n", "\n")
     raise DataError(f"{path} is not text in a known encoding. Save it as CSV (UTF-8), or pass encoding=.")
@@ -142,7 +144,9 @@ def _find_header(source: str, rows: list[tuple[int, list[Any]]], known: set[str]
     return best
 
 
-def _tabulate(source: str, lines: Iterator[tuple[int, list[Any]]], known: set[str], names: Sequence[str] | None) -> Sheet:
+def _tabulate(
+    source: str, lines: Iterator[tuple[int, list[Any]]], known: set[str], names: Sequence[str] | None
+) -> Sheet:
     dropped: Counter[str] = Counter()
     rows = []
     for line, cells in lines:
@@ -166,7 +170,11 @@ def _tabulate(source: str, lines: Iterator[tuple[int, list[Any]]], known: set[st
         start = str(cells[0]).lstrip()
         if key(start) == header_keys[0] and [key(cell) for cell in cells] == header_keys:
             dropped["a repeated header"] += 1
-        elif start[:1] in ("#", "@", ";", "C") and len(cells) != len(header) and not (start[:1] == "C" and _is_data(cells)):
+        elif (
+            start[:1] in ("#", "@", ";", "C")
+            and len(cells) != len(header)
+            and not (start[:1] == "C" and _is_data(cells))
+        ):
             dropped["commented out"] += 1
         else:
             kept.append(cells if len(cells) == len(header) else _fit_width(f"{source}, row {line}", cells, header))
@@ -198,7 +206,12 @@ def _read_excel(path: Path, sheet: str | int | None) -> Iterator[tuple[int, list
 
 
 def from_file(
-    path: Path, known: set[str], names: Sequence[str] | None, sep: str | None, encoding: str | None, sheet: str | int | None
+    path: Path,
+    known: set[str],
+    names: Sequence[str] | None,
+    sep: str | None,
+    encoding: str | None,
+    sheet: str | int | None,
 ) -> Sheet:
     """`known` holds the column names that mark the header."""
     if not path.is_file():

@@ -34,7 +34,8 @@ class Batched:
         """`[subjects, length, columns]`. Padding repeats the last row, with nothing observed or dosed on it."""
         device, table = self.cells.device, self.table
         lengths, starts = (
-            torch.from_numpy(values[subjects, None]).to(device, non_blocking=True) for values in (table.lengths, table.starts)
+            torch.from_numpy(values[subjects, None]).to(device, non_blocking=True)
+            for values in (table.lengths, table.starts)
         )
         rows = torch.arange(length, device=device)
         cells = self.cells[starts + torch.minimum(rows, lengths - 1)]
@@ -42,7 +43,9 @@ class Batched:
             cells[..., column] *= rows < lengths
         return cells
 
-    def _batch(self, function: Function, theta: Tensor, cells: Tensor, own: Tensor, draws: Tensor, at_once: int) -> Tensor:
+    def _batch(
+        self, function: Function, theta: Tensor, cells: Tensor, own: Tensor, draws: Tensor, at_once: int
+    ) -> Tensor:
         def one_subject(cells: Tensor, own: Tensor, draws: Tensor) -> Tensor:
             if self.over_draws:
                 return torch.vmap(lambda draw: function(theta, cells, own, draw))(draws)
@@ -59,7 +62,9 @@ class Batched:
         finally:
             modes.reset(token)
 
-    def __call__(self, function: Function, mode: Mode, theta: Tensor, own: Tensor, draws: Tensor, subjects: Tensor) -> Tensor:
+    def __call__(
+        self, function: Function, mode: Mode, theta: Tensor, own: Tensor, draws: Tensor, subjects: Tensor
+    ) -> Tensor:
         chosen = subjects.numpy()
         lengths = self.table.lengths[chosen]
         groups, offsets = self.groups(lengths), np.cumsum(lengths) - lengths
@@ -71,7 +76,9 @@ class Batched:
             at_once = max(_VALUES_AT_ONCE // (length * max(len(theta), 1) ** (1 if "reverse" in self.modes else 2)), 1)
             for piece in np.array_split(members, min(-(-len(members) * draws.shape[1] // at_once), len(members))):
                 index = torch.from_numpy(piece).to(own.device, non_blocking=True)
-                result = self._batch(function, theta, self.padded_cells(chosen[piece], length), own[index], draws[index], at_once)
+                result = self._batch(
+                    function, theta, self.padded_cells(chosen[piece], length), own[index], draws[index], at_once
+                )
                 if mode == "rows":
                     member, row = np.nonzero(np.arange(length) < lengths[piece, None])
                     result, piece = result[member, :, row], offsets[piece][member] + row

@@ -40,12 +40,19 @@ def warn_of_gaps(density: ModelDensity, undefined: np.ndarray) -> None:
     """Name missing values that the model reads (a comparison with one is simply false), and rows with no prediction."""
     records = density.records
     if undefined.any():
-        message = "the prediction is NaN. Look for a missing value, a division by zero or an equation that cannot be solved."
+        message = (
+            "the prediction is NaN. Look for a missing value, a division by zero or an equation that cannot be solved."
+        )
         warn(f"{records.where(int(undefined.argmax()))}: {message} {undefined.sum()} rows have none.", DataWarning)
     for column in (records.columns[name] for name in sorted(density.table.used - set(records.roles.values()))):
         if (missing := np.isnan(column.values) & (records.scored if records.scored.any() else records.evid == 0)).any():
-            message = f"{column.name} is missing there and on {missing.sum() - 1} more rows, and the model reads it as NaN."
-            warn(f"{records.where(int(missing.argmax()))}: {message} Fill it in, unless forward allows for that.", DataWarning)
+            message = (
+                f"{column.name} is missing there and on {missing.sum() - 1} more rows, and the model reads it as NaN."
+            )
+            warn(
+                f"{records.where(int(missing.argmax()))}: {message} Fill it in, unless forward allows for that.",
+                DataWarning,
+            )
 
 
 def _check_rows(density: ModelDensity, endpoint: Endpoint, distribution: Any) -> None:
@@ -59,13 +66,24 @@ def _check_rows(density: ModelDensity, endpoint: Endpoint, distribution: Any) ->
         first[rows], earlier[rows] = np.diff(records.subject[rows], prepend=-1) != 0, np.roll(rows, 1)
         gap = np.where(scored & ~first, time - time[earlier], np.inf)
         if correlated:
-            records.refuse(gap <= 0, "correlated residuals need times that increase. Sort the rows, and average any replicates.")
+            records.refuse(
+                gap <= 0, "correlated residuals need times that increase. Sort the rows, and average any replicates."
+            )
         else:
-            records.refuse(first & (y != 0), "a subject's first event row is its entry, where y must be 0. Add a row for the entry time.")
-            records.refuse((gap < 0) | (time < time[records.previous]), "the time is before the subject's entry or its row before. Sort the rows by time.")
+            records.refuse(
+                first & (y != 0),
+                "a subject's first event row is its entry, where y must be 0. Add a row for the entry time.",
+            )
+            records.refuse(
+                (gap < 0) | (time < time[records.previous]),
+                "the time is before the subject's entry or its row before. Sort the rows by time.",
+            )
             if distribution.repeated is False:
                 later = np.isfinite(gap) & (y[earlier] > 0)
-                records.refuse(later | (scored & (y > 1)), "the subject has already had its event. Pass repeated=True, or drop the row.")
+                records.refuse(
+                    later | (scored & (y > 1)),
+                    "the subject has already had its event. Pass repeated=True, or drop the row.",
+                )
             return
     if "cens" in records.roles:
         cens = records.role("cens")
@@ -93,7 +111,9 @@ def _explain(density: ModelDensity, position: int) -> None:
                 )
             for column in (records.columns[used] for used in sorted(table.used)):
                 for gap in table.rows[span][np.isnan(column.values[table.rows[span]])][:1]:
-                    raise DataError(f"{records.where(gap)}: {column.name} is missing, and the model needs it. Fill it in.")
+                    raise DataError(
+                        f"{records.where(gap)}: {column.name} is missing, and the model needs it. Fill it in."
+                    )
             if is_gaussian(distribution):
                 value = float(prediction(distribution).expand(len(rows.y))[index])
                 if value <= 0 and np.isfinite(value) and hasattr(distribution, "error"):
@@ -109,7 +129,9 @@ def _explain(density: ModelDensity, position: int) -> None:
                 f"{where}: {name}. Look in forward for a division by zero (such as ka = k), the log or root of a "
                 "negative number, or a differential equation that cannot be solved, and start from other values."
             )
-    raise ModelError(f"Subject {density.labels[position]} has no likelihood at the starting values. Start from other values.")
+    raise ModelError(
+        f"Subject {density.labels[position]} has no likelihood at the starting values. Start from other values."
+    )
 
 
 def _support(distribution: Any) -> str:

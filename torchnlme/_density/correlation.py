@@ -48,7 +48,9 @@ class Correlations:
             for column in (column for column in range(row) if (column, row) in slots):
                 value = values[..., slots[column, row]]
                 if isinstance(self.pairs[column, row], fixed):
-                    entries[column] = (value - sum(a * b for a, b in zip(entries[:column], rows[column]))) / rows[column][column]
+                    entries[column] = (value - sum(a * b for a, b in zip(entries[:column], rows[column]))) / rows[
+                        column
+                    ][column]
                     left = torch.sqrt(left**2 - entries[column] ** 2 + math.ulp(1.0))
                 else:
                     entries[column], left = left * torch.sin(value), left * torch.cos(value)

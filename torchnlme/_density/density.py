@@ -44,7 +44,9 @@ class Density(ABC):
     curvature: Curvature = "hessian"  # The one that suits this model best.
     cheap = False  # Whether thousands of draws a subject cost next to nothing.
 
-    def __init__(self, labels: Sequence[Any], device: torch.device, dtype: torch.dtype, distributed: bool = False) -> None:
+    def __init__(
+        self, labels: Sequence[Any], device: torch.device, dtype: torch.dtype, distributed: bool = False
+    ) -> None:
         self.labels, self.device, self.dtype, self.distributed = labels, device, dtype, distributed
         self.size = len(labels)
         self.everyone = torch.arange(self.size, device="cpu")
@@ -53,7 +55,15 @@ class Density(ABC):
     @abstractmethod
     def _run(self, task: Task, mode: Mode, theta: Tensor, own: Tensor, draws: Tensor, subjects: Tensor) -> Tensor: ...
 
-    def run(self, task: Task, mode: Mode, theta: Tensor, draws: Tensor, own: Tensor | None = None, subjects: Tensor | None = None) -> Tensor:
+    def run(
+        self,
+        task: Task,
+        mode: Mode,
+        theta: Tensor,
+        draws: Tensor,
+        own: Tensor | None = None,
+        subjects: Tensor | None = None,
+    ) -> Tensor:
         """The task's output vector, in one of three modes.
 
         "map" gives `[subjects, draws, outputs]`. "rows" is for a task that gives `[rows, outputs]`, and gives

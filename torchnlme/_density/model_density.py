@@ -59,7 +59,11 @@ class ModelDensity(Density):
         distributed: bool = False,
     ) -> None:
         individual_parameters(model)
-        share = slice(torch.distributed.get_rank(), None, torch.distributed.get_world_size()) if distributed else slice(None)
+        share = (
+            slice(torch.distributed.get_rank(), None, torch.distributed.get_world_size())
+            if distributed
+            else slice(None)
+        )
         self.records, self.table, self._scoring = records, Table(records, share), scoring
         super().__init__(records.ids[self.table.subjects], device, dtype, distributed)
         self.coordinates = Population(copy.deepcopy(model).to(device, dtype).eval(), self.table, device)
@@ -147,7 +151,9 @@ class ModelDensity(Density):
 
     def _run(self, task: Task, mode: Mode, theta: Tensor, own: Tensor, draws: Tensor, subjects: Tensor) -> Tensor:
         if self._digest is not None:
-            kernel, new = self._kernel(task, mode, Widths(theta.shape[0], self.cells.shape[1], own.shape[1], draws.shape[2]))
+            kernel, new = self._kernel(
+                task, mode, Widths(theta.shape[0], self.cells.shape[1], own.shape[1], draws.shape[2])
+            )
             if isinstance(kernel, str):
                 self._why_slow = kernel
             else:

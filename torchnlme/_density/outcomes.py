@@ -47,7 +47,9 @@ def gaussian(distribution: Any, rows: Observed) -> Gaussian:
     loc = torch.where(rows.scored, distribution.loc, y)
     if isinstance(distribution, dist.MultivariateNormal):
         both = rows.scored[:, None] & rows.scored
-        root = torch.linalg.cholesky_ex(torch.where(both, distribution.covariance_matrix, torch.diag(torch.ones_like(y))))[0]
+        root = torch.linalg.cholesky_ex(
+            torch.where(both, distribution.covariance_matrix, torch.diag(torch.ones_like(y)))
+        )[0]
         z = torch.linalg.solve_triangular(root, (y - loc)[:, None], upper=False)[:, 0]
         return Gaussian(y, y - root.diagonal() * z, root.diagonal())
     scale = distribution.scale.expand(y.shape)
@@ -84,7 +86,10 @@ def _gaussian_rows(distribution: Any, rows: Observed) -> Tensor:
     logged, positive = isinstance(distribution, dist.LogNormal), getattr(distribution, "positive", False)
     density = density - y if logged else density
     if rows.cens is not None:
-        if isinstance(distribution, dist.MultivariateNormal) or getattr(distribution, "correlation_time", None) is not None:
+        if (
+            isinstance(distribution, dist.MultivariateNormal)
+            or getattr(distribution, "correlation_time", None) is not None
+        ):
             raise ModelError("Correlated residuals cannot be censored. Drop the correlation, or pass cens=False.")
         beyond = torch.special.log_ndtr(rows.cens * z)
         limit = torch.full_like(y, math.nan) if rows.limit is None else rows.limit
@@ -93,7 +98,9 @@ def _gaussian_rows(distribution: Any, rows: Observed) -> Tensor:
         if positive or rows.limit is not None:
             closed = (rows.cens != 0) & (limit > 0 if logged else ~limit.isnan())
             edge = (on_normal_scale(distribution, torch.where(closed, limit, rows.y)) - loc) / scale
-            between = _log_normal_between(torch.where(closed, rows.cens * edge, -1.0), torch.where(closed, rows.cens * z, 1.0))
+            between = _log_normal_between(
+                torch.where(closed, rows.cens * edge, -1.0), torch.where(closed, rows.cens * z, 1.0)
+            )
             beyond = torch.where(closed, between, beyond)
         density = torch.where(rows.cens == 0, density, beyond)
     return density - torch.special.log_ndtr(loc / scale) if positive else density
@@ -109,7 +116,9 @@ def _censored_rows(distribution: dist.Distribution, rows: Observed, cens: Tensor
         ) from None
     edge = (cens < 0).to(below.dtype)
     if rows.limit is not None:
-        edge = torch.where(rows.limit.isnan(), edge, distribution.cdf(torch.where(rows.limit.isnan(), rows.y, rows.limit)))
+        edge = torch.where(
+            rows.limit.isnan(), edge, distribution.cdf(torch.where(rows.limit.isnan(), rows.y, rows.limit))
+        )
     return torch.where(cens == 0, 1.0, (below - edge).abs()).log()
 
 

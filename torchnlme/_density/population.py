@@ -67,7 +67,9 @@ class Population(Coordinates):
                         table.add(("term", term), values)
                     expanded[term] = declared.covariates.get(term, start)
             for term, start in expanded.items():
-                slots[list(self._terms).index(term)] = self._add(f"beta_{name}_{term}", "coefficient", start, random=random)
+                slots[list(self._terms).index(term)] = self._add(
+                    f"beta_{name}_{term}", "coefficient", start, random=random
+                )
             declared.covariates = expanded
             self.coefficient_slots.append(slots)
 
@@ -110,7 +112,9 @@ class Population(Coordinates):
         for path, module in self.model.named_modules():
             if isinstance(module, ErrorModel):
                 for name in module._fields:
-                    self.errors[module, name] = self._add(f"{path}.{name}", "error", getattr(module, name), module._link_of(name))
+                    self.errors[module, name] = self._add(
+                        f"{path}.{name}", "error", getattr(module, name), module._link_of(name)
+                    )
         for path, weight in self.model.named_parameters():
             if weight.requires_grad:
                 first = len(self._entries)
@@ -139,13 +143,17 @@ class Population(Coordinates):
         """`[effects, terms]`: the mean that each effect varies around is this times the subject's terms."""
         return self.coefficients(values).index_select(0, self.owners) * self._between.to(values.dtype)[:, None]
 
-    def individual(self, values: Tensor, u: Tensor, x: Columns, centred: Sequence[bool] = ()) -> tuple[dict[str, Tensor], Tensor, Tensor]:
+    def individual(
+        self, values: Tensor, u: Tensor, x: Columns, centred: Sequence[bool] = ()
+    ) -> tuple[dict[str, Tensor], Tensor, Tensor]:
         """A subject's parameters for `forward`; the same as a vector, without occasions; and the log density of u.
 
         `centred` changes no value, only the derivatives in theta. They hold a centred effect's phi still, which keeps
         the model out of them. For the others they hold u still, which stays accurate as a variance goes to zero.
         """
-        terms = torch.stack([torch.ones_like(values[0])] + [internal(x, ("term", term))[0] for term in list(self._terms)[1:]])
+        terms = torch.stack(
+            [torch.ones_like(values[0])] + [internal(x, ("term", term))[0] for term in list(self._terms)[1:]]
+        )
         means, factor = self.coefficients(values) @ terms, self.factor(values)
         phi = dict(zip(self.declared, means.unbind()))
         log_density = values.new_full((), -0.5 * len(self.effects) * math.log(2 * math.pi))
@@ -198,8 +206,13 @@ class Population(Coordinates):
     @contextmanager
     def installed(self, values: Tensor) -> Iterator[None]:
         """While it lasts, the model's error models and weights read their values from this complete vector."""
-        changes = [(vars(module), name, self.entries[slot].link.to_natural(values[slot])) for (module, name), slot in self.errors.items()]
-        changes += [(owner, name, values[self._weights[id(old)]].reshape(old.shape)) for owner, name, old in self._weight_owners]
+        changes = [
+            (vars(module), name, self.entries[slot].link.to_natural(values[slot]))
+            for (module, name), slot in self.errors.items()
+        ]
+        changes += [
+            (owner, name, values[self._weights[id(old)]].reshape(old.shape)) for owner, name, old in self._weight_owners
+        ]
         originals = [owner[name] for owner, name, _ in changes]
         try:
             for owner, name, value in changes:
@@ -235,7 +248,9 @@ class Population(Coordinates):
         twins: dict[int, object] = {}
         model = copy.deepcopy(self.model, twins)
         for name, declared in individual_parameters(model).items():
-            declared.value = min(max(named[name], math.nextafter(declared._link.lower, 1)), math.nextafter(declared._link.upper, 0))
+            declared.value = min(
+                max(named[name], math.nextafter(declared._link.lower, 1)), math.nextafter(declared._link.upper, 0)
+            )
             declared.value = fixed(self.declared[name].value) if isinstance(named[name], fixed) else declared.value
             declared.omega, declared.iov = named.get(f"omega_{name}", 0.0), named.get(f"iov_{name}", 0.0)
             declared.covariates = {term: named[f"beta_{name}_{term}"] for term in declared.covariates}

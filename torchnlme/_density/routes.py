@@ -21,7 +21,10 @@ _LENGTHS_CHECKED = 16
 def _same(a: Tensor, b: Tensor) -> bool:
     tolerance = 1e-5 if a.dtype == torch.float64 else 1e-2
     # Far out, one route may overflow a little sooner than the other.
-    a, b = (values.nan_to_num(1e100, 1e100, 1e100).abs().clamp(max=1e30).copysign(values.nan_to_num(1, 1, 1)) for values in (a, b))
+    a, b = (
+        values.nan_to_num(1e100, 1e100, 1e100).abs().clamp(max=1e30).copysign(values.nan_to_num(1, 1, 1))
+        for values in (a, b)
+    )
     return bool((torch.isclose(a, b, rtol=tolerance, atol=tolerance) | (torch.minimum(a.abs(), b.abs()) > 1e12)).all())
 
 
@@ -62,7 +65,9 @@ class Probe:
     dimension: int
     function: Callable[[Task], Function]
 
-    def job(self, task: Task, mode: Mode, subjects: np.ndarray, draws: int) -> tuple[Function, Mode, Tensor, Tensor, Tensor, Tensor]:
+    def job(
+        self, task: Task, mode: Mode, subjects: np.ndarray, draws: int
+    ) -> tuple[Function, Mode, Tensor, Tensor, Tensor, Tensor]:
         u = 0.5 * np.random.default_rng(0).standard_normal((len(subjects), draws, self.dimension))
         own = self.theta.new_empty(len(subjects), 0)
         return self.function(task), mode, self.theta, own, self.theta.new_tensor(u), torch.from_numpy(subjects)
@@ -84,7 +89,9 @@ def choose_batching(batched: Batched, probe: Probe, scoring: bool) -> str:
         except (RuntimeError, NotImplementedError, TypeError):
             if not batched.over_draws:
                 raise
-    raise ModelError("The model gives different results for the same input. Keep random numbers and state out of forward.")
+    raise ModelError(
+        "The model gives different results for the same input. Keep random numbers and state out of forward."
+    )
 
 
 @dataclass(frozen=True)

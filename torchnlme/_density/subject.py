@@ -54,7 +54,9 @@ class ModelSubject:
             internal(self.x, key) if key in self.table.positions else None
             for key in (self.table.records.roles.get("time"), ("cens", endpoint), ("limit", endpoint))
         )
-        return Observed(internal(self.x, ("y", endpoint)), internal(self.x, ("scored", endpoint)) > 0, time, cens, limit)
+        return Observed(
+            internal(self.x, ("y", endpoint)), internal(self.x, ("scored", endpoint)) > 0, time, cens, limit
+        )
 
     def forward(self, theta: Tensor, u: Tensor, centred: Sequence[bool] = ()) -> tuple[Any, Tensor, Tensor]:
         """What the model returns, the individual parameters, and the log density of u."""
@@ -65,7 +67,10 @@ class ModelSubject:
             try:
                 return population.model(Parameters(parameters), self.x), vector, log_prior
             except TypeError as error:
-                if any(repr(kind.__name__) in str(error) or f"not {kind.__name__}" in str(error) for kind in Individual.__subclasses__()):
+                if any(
+                    repr(kind.__name__) in str(error) or f"not {kind.__name__}" in str(error)
+                    for kind in Individual.__subclasses__()
+                ):
                     raise ModelError("In forward, read an individual parameter as p.name, not self.name.") from error
                 raise
 
@@ -94,7 +99,9 @@ class ModelSubject:
                 "Add a DVID column, or name one with read_data(..., endpoint=)."
             )
         for endpoint in present.keys() - given.keys():
-            records.refuse(present[endpoint], f"forward returns no endpoint {endpoint!r}, only {keys}. Add it, or drop the row.")
+            records.refuse(
+                present[endpoint], f"forward returns no endpoint {endpoint!r}, only {keys}. Add it, or drop the row."
+            )
         return {endpoint: given[endpoint] for endpoint in present}
 
     def _over_rows(self, distribution: Any) -> dist.Distribution:

@@ -61,14 +61,23 @@ class GaussianStep:
         self._means, self._effects, self._terms = population.index(coefficients).reshape(-1, 3).T
         # A block with any fixed entry has no closed form.
         pairs = dict(zip(correlations.pairs, correlations.slots))
-        held = {e for pair, slot in pairs.items() for e in pair if entries[slot].fixed or entries[population.sd_slots[e]].fixed}
+        held = {
+            e
+            for pair, slot in pairs.items()
+            for e in pair
+            if entries[slot].fixed or entries[population.sd_slots[e]].fixed
+        }
         held |= {effect for pair in pairs if held.intersection(pair) for effect in pair}
-        slots = sorted({slot for effect, slot in enumerate(population.sd_slots) if effect not in held and slot in position})
+        slots = sorted(
+            {slot for effect, slot in enumerate(population.sd_slots) if effect not in held and slot in position}
+        )
         self._sds = population.index([position[slot] for slot in slots])
         members = population.tensor([float(own == slot) for slot in slots for own in population.sd_slots])
         members = members.reshape(len(slots), len(population.sd_slots))
         self._pooling = members / members.sum(1, keepdim=True)
-        open_pairs = [(number, position[slot]) for number, (pair, slot) in enumerate(pairs.items()) if pair[0] not in held]
+        open_pairs = [
+            (number, position[slot]) for number, (pair, slot) in enumerate(pairs.items()) if pair[0] not in held
+        ]
         self._pairs, self._angles = population.index(open_pairs).reshape(-1, 2).T
         self._blocks = torch.eye(density.dimension, dtype=torch.float64, device=density.device)
         for first, second in pairs:
@@ -90,12 +99,16 @@ class GaussianStep:
         population, gram, theta = self._population, self._gram, theta.clone()
         values = population.complete(theta)
         means, factor = population.effect_coefficients(values), population.factor(values)
-        inverse = torch.linalg.solve_triangular(factor, torch.eye(len(factor), dtype=factor.dtype, device=factor.device), upper=False)
+        inverse = torch.linalg.solve_triangular(
+            factor, torch.eye(len(factor), dtype=factor.dtype, device=factor.device), upper=False
+        )
         precision = inverse.T @ inverse
         normal = precision[self._effects[:, None], self._effects] * gram[self._terms[:, None], self._terms]
         # The ridge only matters where covariates are collinear, and leaves those directions as they are.
         normal = normal + torch.diag(1e-10 * normal.diagonal() + 1e-300)
-        change = torch.linalg.solve_ex(normal, (precision @ (statistics.first - means @ gram))[self._effects, self._terms])[0]
+        change = torch.linalg.solve_ex(
+            normal, (precision @ (statistics.first - means @ gram))[self._effects, self._terms]
+        )[0]
         theta.index_add_(0, self._means, change)
         means = means.index_put((self._effects, self._terms), change, accumulate=True)
         cross = statistics.first @ means.T
@@ -104,14 +117,18 @@ class GaussianStep:
         theta[self._sds] = torch.maximum((self._pooling @ variances).sqrt(), floor * theta[self._sds].abs())
         if len(self._angles):
             sds = variances.sqrt()
-            correlation = torch.lerp(covariance / (sds[:, None] * sds) * self._blocks, torch.diag(torch.ones_like(sds)), 1e-4)
+            correlation = torch.lerp(
+                covariance / (sds[:, None] * sds) * self._blocks, torch.diag(torch.ones_like(sds)), 1e-4
+            )
             theta[self._angles] = population.correlations.angles(correlation)[self._pairs]
         return theta
 
 
 def _residual_factors(density: Density) -> list[int]:
     """The coordinates that multiply the SD of plain normal residuals, and so have a closed form."""
-    if not isinstance(density, ModelDensity) or any(key[0] == "cens" for key in density.table.positions if isinstance(key, tuple)):
+    if not isinstance(density, ModelDensity) or any(
+        key[0] == "cens" for key in density.table.positions if isinstance(key, tuple)
+    ):
         return []
     population = density.coordinates
     used = [getattr(distribution, "error", None) for distribution in density.distributions.values()]
@@ -131,48 +148,74 @@ class MStep:
     def __init__(self, density: Density) -> None:
         self._density = density
         coordinates = density.coordinates
-        self._gaussian = GaussianStep(density, coordinates) if isinstance(coordinates, Population) and density.dimension else None
+        self._gaussian = (
+            GaussianStep(density, coordinates) if isinstance(coordinates, Population) and density.dimension else None
+        )
         factors = _residual_factors(density)
         closed = {*factors, *(self._gaussian.coordinates if self._gaussian else ())}
         others = [position for position in range(len(coordinates.free)) if position not in closed]
         self._task = _Score((*factors, *others))
         self._factors, self._others = coordinates.index(factors), coordinates.index(others)
-        self._spreads = coordinates.tensor([coordinates.free[position].kind in ("omega", "iov") for position in others]) > 0
+        self._spreads = (
+            coordinates.tensor([coordinates.free[position].kind in ("omega", "iov") for position in others]) > 0
+        )
         self.statistics: Statistics | None = None
 
-    def __call__(self, theta: Tensor, u: Tensor, gain: float, floor: float, subjects: Tensor | None = None, weight: float = 1.0) -> Tensor:
+    def __call__(
+        self, theta: Tensor, u: Tensor, gain: float, floor: float, subjects: Tensor | None = None, weight: float = 1.0
+    ) -> Tensor:
         """The next theta, given draws `[subjects, chains, dimension]`. `weight` scales a mini-batch up to everyone."""
         density, count, closed = self._density, len(self._task.coordinates), len(self._factors)
         sums = list(self._gaussian.statistics(theta, u, subjects)) if self._gaussian else [theta[:0], theta[:0]]
         derivatives = theta[:0]
         if count:
-            derivatives = density.run(self._task, "average", theta, u, subjects=subjects)[:, 1:-1].nan_to_num(0.0).sum(0)
+            derivatives = (
+                density.run(self._task, "average", theta, u, subjects=subjects)[:, 1:-1].nan_to_num(0.0).sum(0)
+            )
         parts = density.total(torch.cat([sums[0].flatten(), sums[1].flatten(), derivatives])[None]) * weight
         first, second, score, curvature = parts.split([sums[0].numel(), sums[1].numel(), count, count * count])
         curvature = curvature.view(count, count)
         # In log(sd), the score is sum(z² - 1) and the second derivative is -2 sum(z²).
         standardised = -0.5 * curvature.diagonal()[:closed]
         squares = standardised * torch.exp(2 * theta[self._factors])
-        new = Statistics(first.view_as(sums[0]), second.view_as(sums[1]), squares, standardised - score[:closed], -curvature[closed:, closed:])
+        new = Statistics(
+            first.view_as(sums[0]),
+            second.view_as(sums[1]),
+            squares,
+            standardised - score[:closed],
+            -curvature[closed:, closed:],
+        )
         previous = new if self.statistics is None or gain == 1 else self.statistics
-        self.statistics = new if previous is new else Statistics(*(torch.lerp(old, now, gain) for old, now in zip(previous, new)))
-        following = self._score_step(theta, u, gain * score[closed:], previous.information, subjects) if count > closed else theta.clone()
+        self.statistics = (
+            new if previous is new else Statistics(*(torch.lerp(old, now, gain) for old, now in zip(previous, new)))
+        )
+        following = (
+            self._score_step(theta, u, gain * score[closed:], previous.information, subjects)
+            if count > closed
+            else theta.clone()
+        )
         if closed:
             log_sd = 0.5 * (self.statistics.squares / self.statistics.counts).log()
             # Far from the maximum, the count is lost in the rounding of the squares.
             log_sd = torch.where(standardised < 1e13, log_sd, theta[self._factors] + 5.0)
-            following[self._factors] = torch.maximum(log_sd, theta[self._factors] + torch.log(theta.new_full((), floor)))
+            following[self._factors] = torch.maximum(
+                log_sd, theta[self._factors] + torch.log(theta.new_full((), floor))
+            )
         if self._gaussian:
             following = self._gaussian.maximise(following, self.statistics, floor)
         return torch.where(following.isfinite().all(), following, theta)
 
-    def _score_step(self, theta: Tensor, u: Tensor, score: Tensor, information: Tensor, subjects: Tensor | None) -> Tensor:
+    def _score_step(
+        self, theta: Tensor, u: Tensor, score: Tensor, information: Tensor, subjects: Tensor | None
+    ) -> Tensor:
         density, coordinates = self._density, self._density.coordinates
         size = information.diagonal().abs().sqrt().clamp(min=1e-150)
         scaled = (information / size[:, None] / size).nan_to_num(0.0)
         root = inverse_root(scaled + 1e-4 * torch.diag(torch.ones_like(size)), 5e-5) / size[:, None]
         step = (root @ (root.T @ score)).nan_to_num(0.0, 0.0, 0.0)
-        reach = torch.minimum(coordinates.reach[self._others], torch.where(self._spreads, 0.5 * theta[self._others].abs(), torch.inf))
+        reach = torch.minimum(
+            coordinates.reach[self._others], torch.where(self._spreads, 0.5 * theta[self._others].abs(), torch.inf)
+        )
         step = torch.clamp(step, -reach, reach)
         trials = torch.stack([theta.index_add(0, self._others, share * step) for share in _SHARES])
         heights = []
@@ -180,10 +223,14 @@ class MStep:
             moved, log_jacobian = carry(density, theta, trial, u, subjects)
             # One draw that fails must not hide what the others gain.
             heights.append((density.log_joint(trial, moved, subjects).double().clamp(min=-1e100) + log_jacobian).sum())
-        return trials.index_select(0, density.total(torch.stack(heights)[None]).nan_to_num(-torch.inf).argmax()[None])[0]
+        return trials.index_select(0, density.total(torch.stack(heights)[None]).nan_to_num(-torch.inf).argmax()[None])[
+            0
+        ]
 
 
-def carry(density: Density, old: Tensor, new: Tensor, u: Tensor, subjects: Tensor | None = None) -> tuple[Tensor, Tensor | float]:
+def carry(
+    density: Density, old: Tensor, new: Tensor, u: Tensor, subjects: Tensor | None = None
+) -> tuple[Tensor, Tensor | float]:
     """The u under a new theta that gives the same individual parameters, and the log Jacobian of that change."""
     change = density.coordinates.transport(old, new, (True,) * density.dimension) if density.dimension else None
     if change is None:

@@ -25,7 +25,12 @@ class Quadratic:
         doubtful = np.abs(curvatures) < _SIGNIFICANT * noise + _ROUNDING
         if noise_is_final:
             flat = np.hstack([flat, directions[:, doubtful]])
-            curvatures, directions, noise, doubtful = curvatures[~doubtful], directions[:, ~doubtful], noise[~doubtful], doubtful[~doubtful]
+            curvatures, directions, noise, doubtful = (
+                curvatures[~doubtful],
+                directions[:, ~doubtful],
+                noise[~doubtful],
+                doubtful[~doubtful],
+            )
         self.unidentified = np.sqrt((flat**2).sum(1)) > _INVOLVED
         self.doubtful = bool(doubtful.any())  # More points are needed to tell some curvature from zero.
         self._rising = (curvatures < 0) & ~doubtful
@@ -92,5 +97,7 @@ class Quadratic:
                 break
             stiffness = 1 / np.maximum(((directions @ np.linalg.inv(matrix)) * directions).sum(1), 1e-300)
             wider = self.length(step) > 1.1 * radius
-            penalty += np.where(excess > 1.1, np.minimum(excess - 1, 3) * (stiffness.min() if wider else stiffness), 0.0)
+            penalty += np.where(
+                excess > 1.1, np.minimum(excess - 1, 3) * (stiffness.min() if wider else stiffness), 0.0
+            )
         return step / max(excess.max(initial=0.0), 1.0)

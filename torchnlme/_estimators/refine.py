@@ -50,7 +50,9 @@ def _problems(density: Density, theta: Tensor, quadratic: Quadratic) -> dict[int
         if quadratic.se[position] > 10 * entry.reach:
             found[position] = "is not identified by the data"
     bounds = coordinates.bounds(theta, torch.from_numpy(quadratic.conditional_se))
-    return found | {position: phrase for position, phrase in bounds.items() if quadratic.conditional_se[position] < 1e100}
+    return found | {
+        position: phrase for position, phrase in bounds.items() if quadratic.conditional_se[position] < 1e100
+    }
 
 
 class Refinement:
@@ -58,7 +60,9 @@ class Refinement:
         self.density, self.theta = density, theta
         free = density.coordinates.free
         coupled = tuple(
-            position for position, entry in enumerate(free) if density.dimension and not entry.random and entry.kind != "error"
+            position
+            for position, entry in enumerate(free)
+            if density.dimension and not entry.random and entry.kind != "error"
         )
         self.integrator = Integrator(density, generator, coupled)
         self.integrator.restart(theta, starts)
@@ -70,11 +74,15 @@ class Refinement:
         self._exhausted = False
 
     def _choose_centring(self, informed: np.ndarray) -> None:
-        centred = [bool(share > (_UNINFORMED if held else _INFORMED)) for share, held in zip(informed, self.frame.centred)]
+        centred = [
+            bool(share > (_UNINFORMED if held else _INFORMED)) for share, held in zip(informed, self.frame.centred)
+        ]
         if isinstance(self.density.coordinates, Population):
             # One change of frame serves all the occasions of a parameter: the later ones are rare, not uninformed.
             slots = self.density.coordinates.sd_slots
-            self.frame = self.frame._replace(centred=tuple(any(c for c, s in zip(centred, slots) if s == slot) for slot in slots))
+            self.frame = self.frame._replace(
+                centred=tuple(any(c for c, s in zip(centred, slots) if s == slot) for slot in slots)
+            )
 
     def _integrate(self, theta: Tensor) -> Integral:
         """An estimate whose proposals were all reasonable, if a few tries can give one."""
@@ -89,7 +97,9 @@ class Refinement:
             poor = integrator.poor.cpu()
             if attempt == 0 and poor.any():
                 integrator.restart(theta, integrator.centre.nan_to_num(0.0), self.density.everyone[poor])
-            integrator.points = torch.where(poor & (integrator.points < 1024), integrator.points * (4 if attempt else 1), integrator.points)
+            integrator.points = torch.where(
+                poor & (integrator.points < 1024), integrator.points * (4 if attempt else 1), integrator.points
+            )
         return integral
 
     def _reach(self) -> np.ndarray:
@@ -139,7 +149,9 @@ class Refinement:
                 self.integrator.drift.zero_()
             noise, exhausted = quadratic.step_noise(), self._exhausted
             # Without noise, Newton's last steps cost next to nothing.
-            arrived = remaining <= (STEP_TOLERANCE if density.dimension else 1e-4) and (quadratic.concave or quadratic.doubtful)
+            arrived = remaining <= (STEP_TOLERANCE if density.dimension else 1e-4) and (
+                quadratic.concave or quadratic.doubtful
+            )
             near = arrived or not move or remaining < max(1.0, 4 * noise)
             lost_in_noise = move and not arrived and remaining < 3 * noise
             added = near and self.frame == before and self._add_points(quadratic, problems, 2.0 * lost_in_noise)
@@ -183,7 +195,11 @@ class Refinement:
             failure = "the model's derivatives are not finite at likely values of the random effects"
         else:
             quadratic = Quadratic(integral, density.n_subjects, noise_is_final=True)
-            problems, remaining, noise = _problems(density, self.theta, quadratic), quadratic.remaining(), quadratic.step_noise()
+            problems, remaining, noise = (
+                _problems(density, self.theta, quadratic),
+                quadratic.remaining(),
+                quadratic.step_noise(),
+            )
             covariance = quadratic.covariance if quadratic.concave else covariance
             failure = (
                 "the likelihood curves upward in some direction, so this is not a maximum"
@@ -197,6 +213,18 @@ class Refinement:
                 else ""
             )
         return Estimate(
-            self.theta, integral.loglik, float(np.sqrt(integral.loglik_variance)), integral.each_loglik, self.integrator.centre,
-            integral.each_moments, integral.information, integral.outer, covariance, problems, remaining, noise, failure, self.path,
+            self.theta,
+            integral.loglik,
+            float(np.sqrt(integral.loglik_variance)),
+            integral.each_loglik,
+            self.integrator.centre,
+            integral.each_moments,
+            integral.information,
+            integral.outer,
+            covariance,
+            problems,
+            remaining,
+            noise,
+            failure,
+            self.path,
         )

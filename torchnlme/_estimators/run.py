@@ -24,7 +24,10 @@ def run_saem(density: Density, settings: SAEM, seed: int, progress: Progress) ->
         trainer.iterate()
         if state.iteration % REVIEW_EVERY == 0:
             trainer.review()
-        progress("SAEM", 10 + trainer.smooth if state.explored is None else state.explored + trainer.smooth - state.iteration + 3)
+        progress(
+            "SAEM",
+            10 + trainer.smooth if state.explored is None else state.explored + trainer.smooth - state.iteration + 3,
+        )
     estimate = Refinement(density, state.theta, state.u[:, 0], generator).run(settings.refine, progress)
     estimate.path = state.path + estimate.path
     if estimate.failure and not settings.refine:
@@ -35,6 +38,8 @@ def run_saem(density: Density, settings: SAEM, seed: int, progress: Progress) ->
 def score_exactly(density: Density, seed: int, progress: Progress) -> Estimate:
     """The exact likelihood and its derivatives at the start."""
     start = density.coordinates.start
-    estimate = Refinement(density, start, density.zeros(density.size, density.dimension), seeded(density, seed)).run(False, progress)
+    estimate = Refinement(density, start, density.zeros(density.size, density.dimension), seeded(density, seed)).run(
+        False, progress
+    )
     estimate.path = [start]
     return estimate

@@ -45,11 +45,17 @@ class Trainer:
         self.density, self.settings, self.generator = density, settings, generator
         self.mstep = MStep(density)
         self.smooth = (5 if settings.refine else 200) if settings.smooth is None else settings.smooth
-        chains = settings.chains or min(-(-_DRAWS // density.n_subjects), 32 if density.cheap else 4) if density.dimension else 1
+        chains = (
+            settings.chains or min(-(-_DRAWS // density.n_subjects), 32 if density.cheap else 4)
+            if density.dimension
+            else 1
+        )
         start = density.coordinates.start
         theta = self._widened(start) if settings.anneal is None and settings.explore is None else start
         u = density.zeros(density.size, 1 + chains, density.dimension)
-        self.state = State(theta, u, density.zeros(density.size), [start], settings.explore, density.zeros(density.size))
+        self.state = State(
+            theta, u, density.zeros(density.size), [start], settings.explore, density.zeros(density.size)
+        )
         self.walks = RandomWalks((self._factor(theta) ** 2).sum(1))
 
     def _widened(self, theta: Tensor) -> Tensor:
@@ -81,7 +87,11 @@ class Trainer:
         return self.walks(self.density, self.state.theta, chains, inverse, self.generator, subjects)
 
     def _modes(self, starts: Tensor, subjects: Tensor | None, warm: bool) -> Modes:
-        return pick(find_modes(self.density, self.state.theta, starts, curvature=self.settings.curvature, subjects=subjects, warm=warm))
+        return pick(
+            find_modes(
+                self.density, self.state.theta, starts, curvature=self.settings.curvature, subjects=subjects, warm=warm
+            )
+        )
 
     def _simulate(self, subjects: Tensor | None) -> Tensor:
         """The simulation step. Gives the draws that the statistics are taken from."""
@@ -105,7 +115,9 @@ class Trainer:
         state.rejections[chosen] = torch.where(moved.any(1).all(1) & found, 0.0, state.rejections[chosen] + _STEPS)
         # A chain that stands higher than the mode has found a better one.
         higher = states.value[:, -1, 0] > proposal.value + 1
-        state.u[chosen] = torch.cat([torch.where(higher[:, None], states.u[:, -1, 0], mode)[:, None], states.u[:, -1]], 1)
+        state.u[chosen] = torch.cat(
+            [torch.where(higher[:, None], states.u[:, -1, 0], mode)[:, None], states.u[:, -1]], 1
+        )
         if state.troubled is not None:
             troubled = state.troubled.to(density.device, non_blocking=True)
             state.u[troubled, 1:] = self._walk(state.u[troubled, 1:], state.troubled)

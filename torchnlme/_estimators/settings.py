@@ -46,6 +46,8 @@ class SAEM:
             if value is not None and (isinstance(value, bool) or not hasattr(value, "__index__") or value < least):
                 raise ValueError(f"{name} must be a whole number, {least} or more; it is {value!r}.")
         if self.step_power is not None and not 0.5 < self.step_power <= 1:
-            raise ValueError(f"step_power must be above 0.5 and at most 1, for SAEM to converge; it is {self.step_power!r}.")
+            raise ValueError(
+                f"step_power must be above 0.5 and at most 1, for SAEM to converge; it is {self.step_power!r}."
+            )
         check_choice("proposal", self.proposal, Proposal)
         check_choice("curvature", self.curvature, Curvature)

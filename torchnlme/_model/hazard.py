@@ -42,7 +42,9 @@ class Events(Distribution):
         at_risk = (earlier > 0) & (earlier < count.sum())
         # Outside follow-up the hazard is asked about a harmless time, so that no NaN reaches a derivative.
         last = self.time.max()
-        log_hazard, integral = self.over(torch.where(at_risk, before(self.time), last), torch.where(at_risk, self.time, last))
+        log_hazard, integral = self.over(
+            torch.where(at_risk, before(self.time), last), torch.where(at_risk, self.time, last)
+        )
         return log_hazard, torch.where(at_risk, integral, 0.0)
 
     def row_log_density(self, value: Tensor, scored: Tensor) -> Tensor:

@@ -37,7 +37,9 @@ class Model(nn.Module):
             if "_modules" not in self.__dict__:
                 raise ModelError(_FORGOT_INIT.format(type(self).__name__))
             if hasattr(type(self), name) or name == "training":
-                raise ModelError(f"A parameter cannot be called {name!r}: the model has a method of that name. Rename it.")
+                raise ModelError(
+                    f"A parameter cannot be called {name!r}: the model has a method of that name. Rename it."
+                )
         super().__setattr__(name, value)
 
     def correlate(self, *names: str, start: Mapping[tuple[str, str], float] | None = None) -> None:
@@ -51,7 +53,9 @@ class Model(nn.Module):
         for name in names:
             check_correlated(name, declared)
             if any(name in pair for pair in self._correlations):
-                raise ModelError(f"{name} is already in a correlated block. Name the whole block in one call to correlate.")
+                raise ModelError(
+                    f"{name} is already in a correlated block. Name the whole block in one call to correlate."
+                )
         ordered = [name for name in declared if name in names]
         block = dict.fromkeys(itertools.combinations(ordered, 2), 0.0)
         for given, value in (start or {}).items():

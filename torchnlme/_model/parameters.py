@@ -18,7 +18,9 @@ class fixed(float):
         return f"fixed({float(self)!r})"
 
 
-def number(value: SupportsFloat, what: str, lower: float = -math.inf, upper: float = math.inf, closed: bool = False) -> float:
+def number(
+    value: SupportsFloat, what: str, lower: float = -math.inf, upper: float = math.inf, closed: bool = False
+) -> float:
     """A starting value as a float that stays `fixed` if it was. The range includes its ends only if `closed`."""
     if not isinstance(value, SupportsFloat):
         raise ModelError(f"{what} must be a number or nlme.fixed(number); it is {value!r}.")
@@ -68,14 +70,18 @@ class Individual(Declaration):
     _link: ClassVar[Link]
     _fields = ("value", "omega", "covariates", "iov", "_levels")
 
-    def __init__(self, value: float, omega: float = 1.0, covariates: Mapping[str, float] | None = None, iov: float = 0) -> None:
+    def __init__(
+        self, value: float, omega: float = 1.0, covariates: Mapping[str, float] | None = None, iov: float = 0
+    ) -> None:
         super().__init__()
         kind = type(self).__name__
         self.value = number(value, f"The value of a {kind} parameter", self._link.lower, self._link.upper)
         self.omega = number(omega, "omega, a standard deviation,", 0, closed=True)
         self.iov = number(iov, "iov, a standard deviation,", 0, closed=True)
         if not isinstance(covariates, Mapping | None):
-            raise ModelError(f"covariates maps each term to its start, as in {{'log(wt/70)': 0.75}}; it is {covariates!r}.")
+            raise ModelError(
+                f"covariates maps each term to its start, as in {{'log(wt/70)': 0.75}}; it is {covariates!r}."
+            )
         self.covariates = {
             Term(term).text: number(start, f"The coefficient of {term}") for term, start in (covariates or {}).items()
         }

@@ -41,7 +41,9 @@ class ErrorModel(Declaration):
         self.correlation_time, self.positive = correlation_time, positive
         if correlation_time is not None:
             if positive:
-                raise ModelError("Correlated residuals cannot be truncated at zero. Use ExponentialError, or drop one option.")
+                raise ModelError(
+                    "Correlated residuals cannot be truncated at zero. Use ExponentialError, or drop one option."
+                )
             values["correlation_time"] = correlation_time
         self._fields = tuple(values)
         for name, value in values.items():
@@ -118,7 +120,9 @@ class PowerError(ErrorModel):
     b: float
     power: float
 
-    def __init__(self, b: float, power: float, *, correlation_time: float | None = None, positive: bool = False) -> None:
+    def __init__(
+        self, b: float, power: float, *, correlation_time: float | None = None, positive: bool = False
+    ) -> None:
         super().__init__({"b": b, "power": power}, correlation_time, positive)
 
     def _sd(self, prediction: Tensor) -> Any:

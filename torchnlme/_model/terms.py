@@ -42,7 +42,9 @@ class Term:
 
     def __init__(self, text: str) -> None:
         if not isinstance(text, str) or len(text) > MAX_LENGTH:
-            raise ModelError(f"A covariate term must be text of at most {MAX_LENGTH} characters. Compute it as a column.")
+            raise ModelError(
+                f"A covariate term must be text of at most {MAX_LENGTH} characters. Compute it as a column."
+            )
         self.text = text
         self._names: list[str] = []
         self._category = _CATEGORY.fullmatch(text.strip())
@@ -129,7 +131,9 @@ class Term:
         for level in present.keys() - levels:
             records.refuse(present[level], f"{column.name} is {level!r}, but the model knows only {listed(levels)}.")
         if category["level"] and category["level"] not in levels:
-            raise DataError(f"{records.source}: {column.name} is never {category['level']!r}. Use one of {listed(levels)}.")
+            raise DataError(
+                f"{records.source}: {column.name} is never {category['level']!r}. Use one of {listed(levels)}."
+            )
         if not category["level"] and len(levels) == 1:
             raise DataError(
                 f"{records.source}: {column.name} is always {levels[0]!r}, so it has no effect to estimate. "
@@ -146,5 +150,7 @@ def level_code(column: Column, level: str, records: Records) -> float:
     if level in column.levels:
         return column.levels.index(level)
     if len(column.levels) > 1 or level.lower() == column.levels[0].lower():
-        warn(f"{records.source}: {column.name} is never {level!r}; its values are {listed(column.levels)}.", DataWarning)
+        warn(
+            f"{records.source}: {column.name} is never {level!r}; its values are {listed(column.levels)}.", DataWarning
+        )
     return -1.0

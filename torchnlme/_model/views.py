@@ -86,7 +86,9 @@ class Columns:
         records = self._table.records
         column = records.column(name)
         if key(column.name) == records.roles.get("y"):
-            raise ModelError(f"x.{name} is the outcome, which the model predicts and cannot read. Copy it to a new column.")
+            raise ModelError(
+                f"x.{name} is the outcome, which the model predicts and cannot read. Copy it to a new column."
+            )
         self._table.used.add(key(column.name))
         values = internal(self, key(column.name))
         return values if column.levels is None else Text(column, values, self._table)

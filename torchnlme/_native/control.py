@@ -96,7 +96,9 @@ def _close(tracer: Tracer, states: list[np.ndarray], initial: Sequence[Tensor], 
             state.close(*values)
 
 
-def while_loop(condition: Callable[..., Tensor], body: Callable[..., Tensors], *state: Tensor, rounds: int = 0) -> Tensors:
+def while_loop(
+    condition: Callable[..., Tensor], body: Callable[..., Tensors], *state: Tensor, rounds: int = 0
+) -> Tensors:
     """Replace `state` by `body(*state)` while `condition(*state)`, for each member of a batch on its own.
 
     Asking whether to go on makes a GPU wait for the host. A loop that is known to end within a few `rounds` runs

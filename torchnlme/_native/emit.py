@@ -134,7 +134,9 @@ class _Emitter:
             scope.values.update({state: code.load(slot) for state, slot in slots.items()})
             if loop.condition:
                 scope.active = code.binary("and", scope.active, self.value(loop.condition), TRUTHS)
-                code.continue_if(label, code.emit(f"call i1 @llvm.vector.reduce.or.v{LANES}i1({TRUTHS} {scope.active})"))
+                code.continue_if(
+                    label, code.emit(f"call i1 @llvm.vector.reduce.or.v{LANES}i1({TRUTHS} {scope.active})")
+                )
             yield slots
             for state, slot in slots.items():
                 value = self.value(state.next)
@@ -226,7 +228,9 @@ class _Emitter:
             return code.broadcast(cell(scope.row))
         # Any other row is clamped, NaN included, so that no read leaves the subject's rows.
         last = code.broadcast(code.emit(f"sitofp i64 {code.index(self.n_rows, 1, -1)} to double"))
-        row = code.select(code.binary("fcmp ogt", row, 0.0), code.select(code.binary("fcmp olt", row, last), row, last), 0.0)
+        row = code.select(
+            code.binary("fcmp ogt", row, 0.0), code.select(code.binary("fcmp olt", row, last), row, last), 0.0
+        )
 
         def lane_cell(lane: int) -> str:
             return cell(code.emit(f"fptosi double {code.emit(f'extractelement {NUMBERS} {row}, i64 {lane}')} to i64"))

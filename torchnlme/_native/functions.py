@@ -96,7 +96,9 @@ def _softplus(x: Node, beta: Node | float = 1.0, threshold: Node | float = 20.0)
     return (x * beta > threshold).where(x, (x * beta).apply("softplus") / beta)
 
 
-def _cross_entropy(logit: Node, target: Node, weight: Any = None, pos_weight: Any = None, reduction: Any = None) -> Node:
+def _cross_entropy(
+    logit: Node, target: Node, weight: Any = None, pos_weight: Any = None, reduction: Any = None
+) -> Node:
     if weight is not None or pos_weight is not None or reduction is None or not reduction.equals(0):
         raise Untraceable("it uses a weighted or reduced cross entropy")
     return (1.0 - target) * logit + (-logit).apply("softplus")

@@ -320,5 +320,7 @@ def reachable(roots: Iterable[Node], wanted: Callable[[Node], bool] = lambda nod
 
 def fingerprint(roots: list[Node]) -> str:
     """Equal for two graphs only if they compute the same thing, constants included."""
-    rows = [(node.index, node.op, node.payload, [child.index for child in _children(node)]) for node in reachable(roots)]
+    rows = [
+        (node.index, node.op, node.payload, [child.index for child in _children(node)]) for node in reachable(roots)
+    ]
     return hashlib.sha256(repr((rows, [root.index for root in roots])).encode()).hexdigest()

@@ -64,5 +64,9 @@ class Kernel:
         else:
             spans = itertools.pairwise(units * piece // pieces for piece in range(pieces + 1))
             # The pieces hold on to the tensors, in case an interrupt ends this call while they still run.
-            list(_pool(threads, os.getpid()).map(lambda span, alive=(inputs, offsets, out): self._run(*span, *args), spans))
+            list(
+                _pool(threads, os.getpid()).map(
+                    lambda span, alive=(inputs, offsets, out): self._run(*span, *args), spans
+                )
+            )
         return out

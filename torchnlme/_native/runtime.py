@@ -150,7 +150,9 @@ def _end_average(code: Routine) -> None:
 
 def _by_lane(name: str, code: Routine) -> None:
     label, lane = code.begin_count(0, LANES)
-    code.store(code.emit(f"call double @{name}(double {code.load('%lanes', lane, 'double')})"), "%lanes", lane, "double")
+    code.store(
+        code.emit(f"call double @{name}(double {code.load('%lanes', lane, 'double')})"), "%lanes", lane, "double"
+    )
     code.end_loop(label)
 
 

@@ -131,7 +131,9 @@ class Writer:
         series = self._polynomial(self.mul(ratio, ratio), [2 / k for k in range(1, 22, 2)])
         value = self.add(self.mul(exponent, math.log(2)), self.mul(ratio, series))
         value = self.select(self.binary("fcmp oeq", x, math.inf), math.inf, value)
-        return self.select(self.binary("fcmp ogt", x, 0.0), value, self.select(self.binary("fcmp oeq", x, 0.0), -math.inf, math.nan))
+        return self.select(
+            self.binary("fcmp ogt", x, 0.0), value, self.select(self.binary("fcmp oeq", x, 0.0), -math.inf, math.nan)
+        )
 
     def log1p(self, x: str) -> str:
         whole = self.binary("fadd", x, 1.0)

@@ -38,7 +38,9 @@ def heading(fit: "Fit") -> list[str]:
         lines.append(f"{'NOT CONVERGED' if summary.moved else 'Not at a maximum'}: {summary.failure}")
     else:
         noise = f" (Monte Carlo error {summary.noise:.3f} SE)" if summary.noise else ""
-        lines.append(f"{'Converged' if summary.moved else 'At a maximum'}: {summary.remaining:.3f} SE from the maximum{noise}")
+        lines.append(
+            f"{'Converged' if summary.moved else 'At a maximum'}: {summary.remaining:.3f} SE from the maximum{noise}"
+        )
     lines.append(f"-2LL {-2 * fit.loglik:.2f}{error}   OFV {fit.ofv:.2f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}")
     return lines
 
@@ -52,7 +54,14 @@ def _sections(fit: "Fit") -> dict[str, list[tuple[str, ...]]]:
         spread = "fixed" if row["fixed"] else _number(row["se"], 3)
         rse = f"{row['rse']:.1f}" if known and row["rse"] < 1e4 and kind != "correlation" else ""
         shrunk = shrinkage.get(name.removeprefix("omega_"), np.nan) if kind == "omega" else np.nan
-        cells = name, _number(row["estimate"], 4), spread, rse, interval, f"{100 * shrunk:.1f}" * bool(np.isfinite(shrunk))
+        cells = (
+            name,
+            _number(row["estimate"], 4),
+            spread,
+            rse,
+            interval,
+            f"{100 * shrunk:.1f}" * bool(np.isfinite(shrunk)),
+        )
         sections.setdefault(_SECTIONS[kind], []).append(cells)
     weights = sections.get(_SECTIONS["other"], [])
     if len(weights) > _MOST_ROWS:
@@ -81,10 +90,17 @@ def as_text(fit: "Fit") -> str:
 def as_html(fit: "Fit") -> str:
     def row(cells: tuple[str, ...], tag: str) -> str:
         sides = ["left"] + ["right"] * (len(cells) - 1)
-        return "<tr>" + "".join(f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>' for cell, side in zip(cells, sides)) + "</tr>"
+        return (
+            "<tr>"
+            + "".join(
+                f'<{tag} style="text-align:{side}">{html.escape(cell)}</{tag}>' for cell, side in zip(cells, sides)
+            )
+            + "</tr>"
+        )
 
     body = "".join(
-        f'<tr><th colspan="{len(_COLUMNS)}" style="text-align:left">{title}</th></tr>' + "".join(row(cells, "td") for cells in rows)
+        f'<tr><th colspan="{len(_COLUMNS)}" style="text-align:left">{title}</th></tr>'
+        + "".join(row(cells, "td") for cells in rows)
         for title, rows in _sections(fit).items()
     )
     first, *rest = map(html.escape, heading(fit))

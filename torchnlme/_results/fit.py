@@ -100,10 +100,27 @@ class Fit:
     def shrinkage(self) -> pd.Series:
         """1 - SD(the modes of eta) / omega, for each parameter with a random effect."""
         summary = self._summary
-        omegas = {name[6:]: value for name, kind, value in zip(summary.names, summary.kinds, summary.history[-1]) if kind == "omega"}
+        omegas = {
+            name[6:]: value
+            for name, kind, value in zip(summary.names, summary.kinds, summary.history[-1])
+            if kind == "omega"
+        }
         etas = {name: summary.individual[f"eta_{name}"] for name in omegas}
-        shares = {name: 1 - eta.std(ddof=1) / omegas[name] if len(eta) > 1 and omegas[name] else np.nan for name, eta in etas.items()}
+        shares = {
+            name: 1 - eta.std(ddof=1) / omegas[name] if len(eta) > 1 and omegas[name] else np.nan
+            for name, eta in etas.items()
+        }
         return pd.Series(shares, name="shrinkage", dtype=float)
+
+    def conditional_draws(self, draws: int = 1000, *, seed: int = 0) -> pd.DataFrame:
+        """Draws from each subject's conditional distribution, by the sampler that SAEM uses.
+
+        A row for each subject and draw, with the parameters and random effects as in `individual`. The columns
+        `acceptance` and `ess` repeat the subject's acceptance rate and smallest effective sample size.
+        """
+        from .draws import conditional_draws
+
+        return conditional_draws(self._origin.model, self._origin.records, draws, seed)
 
     def __repr__(self) -> str:
         return display.as_text(self)

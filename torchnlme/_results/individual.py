@@ -40,7 +40,9 @@ def final_modes(density: ModelDensity, theta: Tensor, starts: Tensor) -> Tensor:
     both = torch.stack([starts.nan_to_num(0.0), torch.zeros_like(starts)], 1)
     found = []
     for chunk in density.chunks(density.everyone, 4 * (density.dimension + 1) ** 2):
-        modes = find_modes(density, theta, both[chunk], tolerance=1e-11 if density.dtype == torch.float64 else 1e-4, subjects=chunk)
+        modes = find_modes(
+            density, theta, both[chunk], tolerance=1e-11 if density.dtype == torch.float64 else 1e-4, subjects=chunk
+        )
         found.append(pick(modes, modes.value.argmax(1)).centre)
     return torch.cat(found)
 

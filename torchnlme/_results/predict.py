@@ -41,7 +41,9 @@ def row_endpoints(density: ModelDensity) -> np.ndarray:
         if name in keys:
             which[rows] = keys.index(name)
         else:
-            records.refuse(rows & (records.evid == 0), f"forward returns no endpoint {name!r}, only {listed(map(repr, keys))}.")
+            records.refuse(
+                rows & (records.evid == 0), f"forward returns no endpoint {name!r}, only {listed(map(repr, keys))}."
+            )
     return which
 
 

@@ -70,9 +70,14 @@ def about_estimates(density: Density, estimate: Estimate) -> dict:
         "kinds": [entry.kind for entry in entries],
         "fixed": np.array([entry.fixed for entry in entries], dtype=bool),
         "between": np.array([entry.random and entry.kind != "typical" for entry in entries], dtype=bool),
-        "ranges": np.array([RANGES.get(entry.kind, (entry.link.lower, entry.link.upper)) for entry in entries]).reshape(-1, 2),
+        "ranges": np.array([RANGES.get(entry.kind, (entry.link.lower, entry.link.upper)) for entry in entries]).reshape(
+            -1, 2
+        ),
         "history": coordinates.natural(torch.stack(estimate.path)).cpu().numpy(),
         "slopes": coordinates.slopes(estimate.theta).cpu().numpy(),
         "problems": {coordinates.free[position].name: phrase for position, phrase in sorted(estimate.problems.items())},
-        **{name: getattr(estimate, name) for name in ("information", "outer", "covariance", "failure", "remaining", "noise", "loglik", "loglik_se")},
+        **{
+            name: getattr(estimate, name)
+            for name in ("information", "outer", "covariance", "failure", "remaining", "noise", "loglik", "loglik_se")
+        },
     }

@@ -69,7 +69,13 @@ class _Weigh:
         value, score, second, parameters = hessian(complete, theta)
         broken = ~((score.sum(-1) + sum(row.sum(-1) for row in _upper(second))).abs() < torch.inf)
         parts = [(value + volume.log().sum(-1))[..., None], broken[..., None].to(z.dtype), z, _outer(z, z).flatten(-2)]
-        parts += [parameters, parameters**2, score, score**2, *(z * score[..., coordinate, None] for coordinate in coupled)]
+        parts += [
+            parameters,
+            parameters**2,
+            score,
+            score**2,
+            *(z * score[..., coordinate, None] for coordinate in coupled),
+        ]
         return torch.cat(parts + _upper(second + _outer(score, score)), -1)
 
 
@@ -107,13 +113,17 @@ class Integrator:
     def restart(self, theta: Tensor, starts: Tensor, subjects: Tensor | None = None) -> None:
         """Put the proposals on the modes found from `starts` and from draws of the prior, widened to cover a second one."""
         density, size = self.density, self.density.dimension
-        for chunk in density.chunks(density.everyone if subjects is None else subjects, 8 * (size + 1) ** 2) if size else ():
+        for chunk in (
+            density.chunks(density.everyone if subjects is None else subjects, 8 * (size + 1) ** 2) if size else ()
+        ):
             others = normal(starts, self.generator, len(chunk), 6 if density.cheap else 0, size)
             begin = torch.cat([starts[chunk, None], torch.zeros_like(starts[chunk, None]), others], 1)
             modes = find_modes(density, theta, begin, subjects=chunk)
             mass = modes.log_mass()
             best = pick(modes, mass.argmax(1))
-            gaps = torch.linalg.solve_triangular(best.scale.mT, modes.centre - best.centre[:, None], upper=True, left=False)
+            gaps = torch.linalg.solve_triangular(
+                best.scale.mT, modes.centre - best.centre[:, None], upper=True, left=False
+            )
             mass, which = torch.where((gaps * gaps).sum(-1) > 4, mass, -torch.inf).max(1)
             second, share = pick(modes, which), torch.sigmoid(mass - best.log_mass()).nan_to_num(0.0)[:, None]
             gap = second.centre - best.centre
@@ -124,7 +134,11 @@ class Integrator:
 
     def informed(self) -> np.ndarray:
         """How much the data says about each random effect, from 0 to 1, as the proposals have it."""
-        return (self.density.total((1 - (self.scale**2).sum(-1)).clamp(min=0) ** 2) / self.density.n_subjects).cpu().numpy()
+        return (
+            (self.density.total((1 - (self.scale**2).sum(-1)).clamp(min=0) ** 2) / self.density.n_subjects)
+            .cpu()
+            .numpy()
+        )
 
     def follow(self, old: Tensor, new: Tensor, frame: Frame) -> None:
         """Carry the proposals from one theta to another, in new tensors."""
@@ -141,7 +155,9 @@ class Integrator:
         """`[subjects, replicates, outputs]`."""
         density, size = self.density, self.density.dimension
         replicates = REPLICATES if size else 1
-        shift = torch.rand(len(chunk), replicates, size, generator=self.generator, dtype=density.dtype, device=density.device)
+        shift = torch.rand(
+            len(chunk), replicates, size, generator=self.generator, dtype=density.dtype, device=density.device
+        )
         own = torch.cat([self.centre[chunk], self.scale[chunk].flatten(1), self.drift[chunk].flatten(1)], 1)
         own = torch.cat([shift, own[:, None].expand(-1, replicates, -1)], 2)
         points, result = self.points[chunk], None
@@ -173,16 +189,44 @@ class Integrator:
         spread = (replicated - replicated.mean(0)) / np.sqrt(max(len(replicated) * (len(replicated) - 1), 1))
         loglik, variance, poor, broken = scalars.tolist()
         per_subject = (torch.cat(parts) for parts in zip(*each))
-        return Integral(loglik, variance, score, noise, outer, complete, information, spread, self.informed(), poor, broken, *per_subject)
+        return Integral(
+            loglik,
+            variance,
+            score,
+            noise,
+            outer,
+            complete,
+            information,
+            spread,
+            self.informed(),
+            poor,
+            broken,
+            *per_subject,
+        )
 
     def _summarise(
         self, outputs: Tensor, frame: Frame, chunk: Tensor, count: int, metric: Tensor | None
     ) -> tuple[list[Tensor], list[Tensor]]:
         size, replicates = self.density.dimension, outputs.shape[1]
-        log_means, effective, outputs = outputs[..., 0], outputs[..., -1].nan_to_num(1.0), outputs[..., 1:-1].nan_to_num(0.0, 0.0, 0.0)
+        log_means, effective, outputs = (
+            outputs[..., 0],
+            outputs[..., -1].nan_to_num(1.0),
+            outputs[..., 1:-1].nan_to_num(0.0, 0.0, 0.0),
+        )
         shares = log_means.softmax(1).nan_to_num(0.0)
-        widths = [1, size, size * size, *[self.density.n_individual] * 2, count, count, size * len(self.coupled), count * (count + 1) // 2]
-        broken, z, zz, mean, square, score, complete, coupling, second = (shares[:, None] @ outputs)[:, 0].split(widths, 1)
+        widths = [
+            1,
+            size,
+            size * size,
+            *[self.density.n_individual] * 2,
+            count,
+            count,
+            size * len(self.coupled),
+            count * (count + 1) // 2,
+        ]
+        broken, z, zz, mean, square, score, complete, coupling, second = (shares[:, None] @ outputs)[:, 0].split(
+            widths, 1
+        )
         *_, scores, _, _, seconds = outputs.split(widths, 2)
         inflation = replicates / max(replicates - 1, 1)
         uneven = shares - 1 / replicates
@@ -197,7 +241,10 @@ class Integrator:
         matrices[:, rows, columns] = matrices[:, columns, rows] = torch.cat([second.sum(0)[None], seconds.sum(0)])
         outer, by_replicate = score.T @ score, scores.transpose(0, 1)
         effective = 1 / (shares**2 / effective).sum(1)
-        poor = ~(effective >= 0.02 * replicates * self.points[chunk].to(effective.device).clamp(max=256)) | ~loglik.isfinite()
+        poor = (
+            ~(effective >= 0.02 * replicates * self.points[chunk].to(effective.device).clamp(max=256))
+            | ~loglik.isfinite()
+        )
         self.poor[chunk] = poor
         if size:
             coupling = coupling.view(len(chunk), len(self.coupled), size).mT - _outer(z, score[:, list(self.coupled)])
@@ -231,6 +278,8 @@ class Integrator:
         growth = torch.exp2((wanted / points).nan_to_num(1.0).log2().round().clamp(0, 3)).long()
         raised = (points * growth).clamp(max=most).maximum(points)
         if not density.total(raised > points):
-            raised = torch.where(errors * density.n_subjects >= total, 2 * points, points).clamp(max=most).maximum(points)
+            raised = (
+                torch.where(errors * density.n_subjects >= total, 2 * points, points).clamp(max=most).maximum(points)
+            )
         self.points = raised.cpu()
         return bool(density.total(raised > points))

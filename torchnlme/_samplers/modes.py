@@ -66,10 +66,14 @@ class _Climb:
             length = (step * step).sum(-1).sqrt()
             return torch.where(length > radius, radius / length, 1.0), length
 
-        def unfinished(u: Tensor, value: Tensor, scale: Tensor, step: Tensor, gain: Tensor, radius: Tensor, count: Tensor) -> Tensor:
+        def unfinished(
+            u: Tensor, value: Tensor, scale: Tensor, step: Tensor, gain: Tensor, radius: Tensor, count: Tensor
+        ) -> Tensor:
             return (gain * fraction(step, radius)[0] > tolerance) & (count < limit) & (radius > 0)
 
-        def climb(u: Tensor, value: Tensor, scale: Tensor, step: Tensor, gain: Tensor, radius: Tensor, count: Tensor) -> Tensors:
+        def climb(
+            u: Tensor, value: Tensor, scale: Tensor, step: Tensor, gain: Tensor, radius: Tensor, count: Tensor
+        ) -> Tensors:
             share, length = fraction(step, radius)
             trial = u + share[..., None] * step
             height, gradient, precision = subject.curvature(theta, trial, self.kind)

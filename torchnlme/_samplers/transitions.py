@@ -30,10 +30,14 @@ def log_uniform(like: Tensor, generator: torch.Generator | None, *shape: int) ->
     return torch.rand(shape or like.shape, generator=generator, dtype=like.dtype, device=like.device).neg().log1p()
 
 
-def accept(chains: Chains, candidate: Chains, log_ratio: Tensor, generator: torch.Generator | None) -> tuple[Chains, Tensor]:
+def accept(
+    chains: Chains, candidate: Chains, log_ratio: Tensor, generator: torch.Generator | None
+) -> tuple[Chains, Tensor]:
     """A NaN ratio is a rejection."""
     accepted = log_uniform(log_ratio, generator) <= log_ratio
-    return Chains(torch.where(accepted[..., None], candidate.u, chains.u), torch.where(accepted, candidate.value, chains.value)), accepted
+    return Chains(
+        torch.where(accepted[..., None], candidate.u, chains.u), torch.where(accepted, candidate.value, chains.value)
+    ), accepted
 
 
 def _log_proposal(z: Tensor, tails: Tails) -> Tensor:
@@ -104,10 +108,18 @@ class RandomWalks:
         size, _, dimension = u.shape
         identity = torch.eye(dimension, dtype=u.dtype, device=u.device)
         prior = Modes(torch.zeros_like(u[:, 0]), identity.expand(size, -1, -1), u.new_zeros(size))
-        chains = Chains(*(part[:, -1] for part in independent(density, theta, u, prior, "gaussian", _SWEEPS, generator, subjects)[0]))
+        chains = Chains(
+            *(
+                part[:, -1]
+                for part in independent(density, theta, u, prior, "gaussian", _SWEEPS, generator, subjects)[0]
+            )
+        )
 
         def walk(chains: Chains, variances: Tensor, moving: Tensor) -> tuple[Chains, Tensor]:
-            trial = chains.u + (normal(u, generator) * (variances.sqrt() * moving).to(u.dtype)) @ inverse_factor.to(u.dtype).T
+            trial = (
+                chains.u
+                + (normal(u, generator) * (variances.sqrt() * moving).to(u.dtype)) @ inverse_factor.to(u.dtype).T
+            )
             value = density.log_joint(theta, trial, subjects)
             chains, accepted = accept(chains, Chains(trial, value), value - chains.value, generator)
             return chains, variances * (1 + moving * _ADAPTATION * (accepted.double().mean() - _TARGET_ACCEPTANCE))

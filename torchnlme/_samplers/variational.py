@@ -33,11 +33,21 @@ def fit_variational(
     z = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(z.mT @ z / z.shape[1])[0].mT, z, upper=True, left=False)
     z = torch.cat([z, -z], 1)  # Exact first and second moments: a normal target is then fitted exactly.
     for _ in range(_STEPS):
-        means = density.run(_Curve(density.curvature), "average", theta, centre[:, None] + z @ scale.mT, subjects=subjects)
-        gradient, precision = means[:, 1 : 1 + size].to(z.dtype), means[:, 1 + size : -1].unflatten(1, (size, size)).to(z.dtype)
-        whitened = _DAMPING * scale.mT @ precision @ scale + (1 - _DAMPING) * torch.eye(size, dtype=z.dtype, device=z.device)
+        means = density.run(
+            _Curve(density.curvature), "average", theta, centre[:, None] + z @ scale.mT, subjects=subjects
+        )
+        gradient, precision = (
+            means[:, 1 : 1 + size].to(z.dtype),
+            means[:, 1 + size : -1].unflatten(1, (size, size)).to(z.dtype),
+        )
+        whitened = _DAMPING * scale.mT @ precision @ scale + (1 - _DAMPING) * torch.eye(
+            size, dtype=z.dtype, device=z.device
+        )
         root = scale @ inverse_root(whitened, 0.25)
         step = _DAMPING * (root @ (root.mT @ gradient[..., None]).clamp(-2, 2))[..., 0]
         usable = (root.sum((1, 2)) + step.sum(1)).isfinite()
-        centre, scale = torch.where(usable[:, None], centre + step, centre), torch.where(usable[:, None, None], root, scale)
+        centre, scale = (
+            torch.where(usable[:, None], centre + step, centre),
+            torch.where(usable[:, None, None], root, scale),
+        )
     return Modes(centre, scale, start.value)

@@ -46,8 +46,14 @@ def warfarin(*, records: bool = False) -> pd.DataFrame:
                 f"The warfarin data could not be downloaded ({error}). Save {_WARFARIN_FOLDER}{_WARFARIN} in {folder}, "
                 "or set TORCHNLME_DATA to a folder that holds it."
             ) from None
-    frame = pd.read_csv(path, na_values=".").rename(columns=str.lower)[["id", "time", "evid", "amt", "cmt", "dv", "dvid"]]
+    frame = pd.read_csv(path, na_values=".").rename(columns=str.lower)[
+        ["id", "time", "evid", "amt", "cmt", "dv", "dvid"]
+    ]
     if records:
         return frame
     frame["dose"] = frame.groupby("id")["amt"].transform("sum")
-    return frame.loc[frame["dvid"] == 1, ["id", "time", "dv", "dose"]].rename(columns={"dv": "conc"}).reset_index(drop=True)
+    return (
+        frame.loc[frame["dvid"] == 1, ["id", "time", "dv", "dose"]]
+        .rename(columns={"dv": "conc"})
+        .reset_index(drop=True)
+    )
