@@ -2,16 +2,19 @@
 
 from typing import TYPE_CHECKING, Any
 
-from . import datasets
+from . import datasets, events, pk
 from ._data import Data, read_data
+from ._dosing.solver import ode
 from ._errors import DataError, DataWarning, FitWarning, ModelError, SpeedWarning
 from ._estimators.settings import SAEM
 from ._fitting import evaluate, fit
 from ._model.model import Model
+from ._model.ordinal import ordinal
 from ._model.parameters import LogitNormal, LogNormal, Normal, ProbitNormal, fixed
 from ._model.residual import AdditiveError, CombinedError, ExponentialError, PowerError, ProportionalError
 from ._results.fit import Fit
 from ._results.predict import predict
+from ._results.simulate import simulate
 from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -41,11 +44,16 @@ __all__ = [
     "SpeedWarning",
     "datasets",
     "evaluate",
+    "events",
     "fit",
     "fit_pyro",
     "fixed",
+    "ode",
+    "ordinal",
+    "pk",
     "predict",
     "read_data",
+    "simulate",
     "to_pyro",
 ]
 

@@ -13,6 +13,7 @@ from torch.distributions import Distribution
 
 from .._data import Records
 from .._data.records import Endpoint
+from .._dosing.regimen import add_doses
 from .._errors import SpeedWarning, warn
 from .._model.model import Model, individual_parameters
 from .._model.table import Table
@@ -69,6 +70,7 @@ class ModelDensity(Density):
         self.coordinates = Population(copy.deepcopy(model).to(device, dtype).eval(), self.table, device)
         self.dimension, self.n_individual = len(self.coordinates.effects), len(self.coordinates.declared)
         add_outcomes(self.table)
+        add_doses(self.table)
         self.cells = self.table.matrix(dtype, device)
         self._starts = torch.from_numpy(self.table.starts)
         # Examples of what forward returns, by its own keys and by the data's. Only their kinds mean anything.

@@ -132,7 +132,9 @@ def row_log_density(distribution: dist.Distribution, rows: Observed) -> Tensor:
     """A value for each row, which sum to the endpoint's log likelihood. NaN marks an outcome that cannot occur."""
     valid = in_support(distribution, rows.y)
     if isinstance(distribution, Events):
-        return torch.where(valid, distribution.row_log_density(rows.y, rows.scored), math.nan)
+        return torch.where(
+            valid, distribution.row_log_density(rows.y, rows.scored, bool(distribution.repeated)), math.nan
+        )
     if is_gaussian(distribution):
         density = _gaussian_rows(distribution, rows)
     else:

@@ -11,6 +11,7 @@ from torch import distributions as dist
 
 from .._data.records import Endpoint
 from .._errors import DataError, ModelError, listed
+from .._model.hazard import Events, is_repeated
 from .._model.parameters import Individual
 from .._model.table import Table
 from .._model.views import Columns, Parameters, internal
@@ -122,6 +123,9 @@ class ModelSubject:
         return distribution
 
     def row_log_density(self, distributions: dict[Endpoint, dist.Distribution]) -> Tensor:
+        for endpoint, each in distributions.items():
+            if isinstance(each, Events) and each.interval:
+                each.repeated = is_repeated(each, self.table.records, endpoint)
         parts = [row_log_density(each, self.observed(endpoint)) for endpoint, each in distributions.items()]
         return sum(parts[1:], parts[0])
 

@@ -3,11 +3,15 @@
 from collections.abc import Callable
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from .._data.records import Endpoint, Records
 from .._native.control import scan
+
+Hazard = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
 
 def before(values: Tensor) -> Tensor:
@@ -28,12 +32,14 @@ class Events(Distribution):
     def __init__(
         self,
         time: Tensor,
-        over: Callable[[Tensor, Tensor], tuple[Tensor, Tensor]],
+        over: Hazard,
         interval: bool,
         repeated: bool | None,
+        finer: Hazard | None = None,
     ) -> None:
         super().__init__(time.shape, validate_args=False)
         self.time, self.over, self.interval, self.repeated = time, over, interval, repeated
+        self.finer = finer  # A more accurate `over`, where that one is numerical.
 
     def exposure(self, scored: Tensor) -> tuple[Tensor, Tensor]:
         """The log hazard at each row, and the integral since the row before, which is 0 outside follow-up."""
@@ -47,7 +53,7 @@ class Events(Distribution):
         )
         return log_hazard, torch.where(at_risk, integral, 0.0)
 
-    def row_log_density(self, value: Tensor, scored: Tensor) -> Tensor:
+    def row_log_density(self, value: Tensor, scored: Tensor, repeated: bool) -> Tensor:
         log_hazard, integral = self.exposure(scored)
         happened = scored & (value > 0)
         if not self.interval:
@@ -59,14 +65,24 @@ class Events(Distribution):
 
         expected = torch.where(scored, scan(since_last, (self.time.new_zeros(()),), (integral, scored)), 0.0)
         safe = torch.where(happened, expected, 1.0)
-        if self.repeated:
+        if repeated:
             return torch.where(happened, value * safe.log() - torch.lgamma(value + 1), 0.0) - expected
         return torch.where(happened, torch.log(-torch.expm1(-safe)), -expected)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self.row_log_density(value, torch.ones_like(self.time, dtype=torch.bool))
+        return self.row_log_density(value, torch.ones_like(self.time, dtype=torch.bool), self.repeated is not False)
 
     @property
     def mean(self) -> Tensor:
         """The expected number of events since the row before."""
         return self.exposure(torch.ones_like(self.time, dtype=torch.bool))[1]
+
+
+def is_repeated(events: Events, records: Records, endpoint: Endpoint) -> bool:
+    """As the model says, or else unless every event in the data ends its subject's follow-up."""
+    if events.repeated is not None:
+        return events.repeated
+    rows = np.flatnonzero(records.endpoints[endpoint])
+    rows = rows[np.argsort(records.subject[rows], kind="stable")]
+    y, last = records.role("y")[rows], np.diff(records.subject[rows], append=-1) != 0
+    return bool(not y.any() or y[~last].any() or (y > 1).any())

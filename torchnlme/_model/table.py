@@ -1,6 +1,7 @@
 """The data as one matrix of numbers, with each subject's rows together."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,7 @@ class Table:
         self.positions: dict[Hashable, int] = {}
         self.zero_in_padding: list[int] = []
         self.used: set[str] = set()
+        self.memo: dict[Hashable, Any] = {}  # For what a model works out from the records at every call.
         self._columns: list[np.ndarray] = []
         roles = {name: role for role, name in records.roles.items()}
         for name, column in records.columns.items():

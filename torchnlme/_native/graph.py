@@ -286,6 +286,12 @@ class Graph:
         """A row's expression, read at another row."""
         if row is self.row:
             return node
+        if node.free & self.rows.bits & ~ROW:
+            # It builds up over the rows, so it cannot be computed out of turn: a state has to remember it.
+            if not row.free & ~SUBJECT:
+                return self.final(self.accumulate(lambda kept, value: self.row.eq(row).where(value, kept), 0.0, node))
+            if row is self.row - 1.0:
+                return self.accumulate(lambda _, value: value, 0.0, node)
         moved = {self.row: row}
         for each in reachable([node], lambda candidate: bool(candidate.free & self.rows.bits)):
             if each.op in ("state", "final", "variable"):

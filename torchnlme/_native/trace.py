@@ -36,6 +36,7 @@ class Tracer(TorchDispatchMode):
         self.graph = Graph()
         self.in_scan = False
         self._tracked: dict[int, tuple[Tensor, np.ndarray]] = {}
+        self._placeholders: set[int] = set()  # By storage, which views share.
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -49,11 +50,13 @@ class Tracer(TorchDispatchMode):
 
     def nodes(self, tensor: Tensor) -> np.ndarray:
         if id(tensor) not in self._tracked:
-            self._track(tensor, self._constant(tensor))
+            self._track(tensor, self._constant(tensor), varies=False)
         return self._tracked[id(tensor)][1]
 
-    def _track(self, tensor: Tensor, nodes: np.ndarray) -> Tensor:
+    def _track(self, tensor: Tensor, nodes: np.ndarray, varies: bool = True) -> Tensor:
         self._tracked[id(tensor)] = tensor, nodes
+        if varies:
+            self._placeholders.add(tensor.untyped_storage()._cdata)
         return tensor
 
     def _constant(self, tensor: Tensor) -> np.ndarray:
@@ -72,8 +75,7 @@ class Tracer(TorchDispatchMode):
     def _varies(self, value: Any) -> bool:
         if isinstance(value, (list, tuple)):
             return any(map(self._varies, value))
-        entry = self._tracked.get(id(value))
-        return entry is not None and any(node.op != "const" for node in entry[1].flat)
+        return isinstance(value, Tensor) and value.untyped_storage()._cdata in self._placeholders
 
     def _symbolic(self, value: Any) -> Any:
         if isinstance(value, Tensor):
@@ -87,7 +89,7 @@ class Tracer(TorchDispatchMode):
             raise Untraceable("it draws random numbers")
         if name in ("squeeze_", "unsqueeze_"):
             nodes, result = self.nodes(args[0]), func(*args, **kwargs)
-            return self._track(result, nodes.reshape(collapse(result.shape)))
+            return self._track(result, nodes.reshape(collapse(result.shape)), varies=False)
         in_place = name.endswith("_")
         # A view of a constant is followed too: something that varies may yet be written through it.
         followed = name in VIEWS or (in_place and id(args[0]) in self._tracked)
@@ -113,7 +115,7 @@ class Tracer(TorchDispatchMode):
         if not nodes.flags.writeable or not (name in ELEMENTWISE or name in _ON_BOOLEANS):
             raise Untraceable(f"it changes part of a tensor in place ({name})")
         nodes[...] = self._elementwise(name, target, args, kwargs)
-        return func(*args, **kwargs)
+        return self._track(func(*args, **kwargs), nodes, self._varies(args))
 
     def _elementwise(self, name: str, result: Tensor, args: Any, kwargs: Any) -> np.ndarray:
         if name in _ON_BOOLEANS and result.dtype != torch.bool:
@@ -149,9 +151,9 @@ class Tracer(TorchDispatchMode):
         nodes = rule(() if several else tuple(result.shape), *symbolic, **kwargs) if _has_inputs(name, args) else None
         if several:
             for tensor, part in zip(result, nodes or []):
-                self._track(tensor, part)
+                self._track(tensor, part, varies=False)
         elif nodes is not None and nodes.size:
-            self._track(result, nodes)
+            self._track(result, nodes, self._varies(args))
         return result
 
     @contextmanager

@@ -1,0 +1,1 @@
+"""Dose records, and the compartments and differential equations that they feed."""

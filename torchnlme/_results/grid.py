@@ -1,0 +1,41 @@
+"""Extra rows in a data set, to follow a model between its own rows."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._data import Records
+from .._data.roles import DOSE_DETAILS
+
+
+def with_times(records: Records, subjects: np.ndarray, times: np.ndarray) -> tuple[Records, np.ndarray, np.ndarray]:
+    """Records with an unscored row at each of these subjects' times; each row's source row; and whether it is new.
+
+    A new row copies the subject's next row, whose covariates apply until then, or else its last. Where a subject's
+    clock restarts, the new rows go into its first stretch.
+    """
+    order = np.argsort(records.subject, kind="stable")
+    owner, time = records.subject[order], records.role("time")[order]
+    starts = np.searchsorted(owner, np.arange(len(records.ids) + 1))
+    span = np.ptp(np.concatenate([time, times])) + 1
+    following = np.searchsorted(np.maximum.accumulate(owner * span + time), subjects * span + times)
+    following = np.clip(following, starts[subjects], starts[subjects + 1])
+    source = np.concatenate([order, order[np.minimum(following, starts[subjects + 1] - 1)]])
+    new, time = np.arange(len(source)) >= len(order), np.concatenate([time, times])
+    placed = np.lexsort((time, np.concatenate([np.arange(len(order)), following - 0.5]), records.subject[source]))
+    source, new, time = source[placed], new[placed], time[placed]
+    blank = {"time": time, "y": np.nan, "evid": 2.0, "mdv": 1.0, "amt": 0.0} | {
+        role: 0.0 for role in DOSE_DETAILS if role != "cmt"
+    }
+    columns = {
+        name: replace(column, values=column.values[source], stray=None) for name, column in records.columns.items()
+    }
+    for role in blank.keys() & records.roles.keys():
+        column = columns[records.roles[role]]
+        column.values = np.where(new, blank[role], column.values)
+    changed = {
+        "rows": records.rows[source],
+        "subject": records.subject[source],
+        "scored": records.scored[source] & ~new,
+    }
+    return replace(records, columns=columns, evid=np.where(new, 2.0, records.evid[source]), **changed), source, new

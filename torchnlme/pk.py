@@ -1,0 +1,55 @@
+"""Pharmacokinetic models in closed form."""
+
+from torch import Tensor
+
+from ._dosing import regimen as _regimen
+from ._dosing.compartments import Compartments as _Compartments
+from ._dosing.scheduler import follow as _follow
+from ._errors import DataError, ModelError
+from ._model.views import Columns as _Columns
+
+__all__ = ["linear"]
+
+
+def linear(
+    x: _Columns,
+    *,
+    CL: _regimen.Value,
+    V: _regimen.Value,
+    ka: _regimen.Value | None = None,
+    Q: _regimen.Value | None = None,
+    Vp: _regimen.Value | None = None,
+    Q2: _regimen.Value | None = None,
+    Vp2: _regimen.Value | None = None,
+    lag: _regimen.ByCompartment = 0,
+    F: _regimen.ByCompartment = 1,
+    rate: _regimen.ByCompartment | None = None,
+    duration: _regimen.ByCompartment | None = None,
+) -> Tensor:
+    """The central concentration at each row, from the subject's dose records, for one to three compartments.
+
+    `ka` adds a depot; `Q` and `Vp`, then `Q2` and `Vp2`, add peripheral compartments. They are numbered as in NONMEM,
+    the depot first. Each value is a scalar or has one value a row.
+
+    `lag`, `F`, `rate` and `duration` are read at the dose's row. They apply to compartment 1, or are given as
+    `{compartment: value}`. `rate` serves where RATE is -1, and `duration` where it is -2.
+
+    >>> conc = nlme.pk.linear(x, ka=p.ka, CL=p.CL * (x.wt / 70) ** 0.75, V=p.V, lag=p.lag)  # doctest: +SKIP
+    """
+    if (Q is None) != (Vp is None) or (Q2 is None) != (Vp2 is None) or (Q is None and Q2 is not None):
+        raise ModelError(
+            "A peripheral compartment needs both its values: Q and Vp for the first, Q2 and Vp2 for the second."
+        )
+    given = {"CL": CL, "V": V, "ka": ka, "Q": Q, "Vp": Vp, "Q2": Q2, "Vp2": Vp2}
+
+    def system(time: Tensor) -> _Compartments:
+        records = x._table.records
+        if not records.is_dose.any():
+            raise DataError(
+                f"{records.source} has no dose rows for pk.linear. Add rows with AMT, or name that column with amt=."
+            )
+        rows = {name: _regimen.per_row(value, time, name) for name, value in given.items() if value is not None}
+        peripheral = [(rows[flow], rows[volume]) for flow, volume in (("Q", "Vp"), ("Q2", "Vp2")) if flow in rows]
+        return _Compartments(rows["CL"], rows["V"], rows.get("ka"), peripheral)
+
+    return _follow(x, system, lag, F, rate, duration)[:, int(ka is not None)] / V
