@@ -1,0 +1,252 @@
+"""The density of a Pyro function. One run answers for every subject, and `vmap` adds the draws."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pyro.distributions
+import torch
+from torch import Tensor
+from torch import distributions as dist
+
+from .._density.density import Density, LogJoint, Task, weighted_average
+from .._density.outcomes import Observed, information_terms
+from .._density.subject import Curvature
+from .._errors import ModelError, SpeedWarning, warn
+from .._native.control import hessian, jacobian, modes
+from .._native.emit import Mode
+from .._samplers.transitions import normal
+from .plates import Coupled, Layout
+from .program import Program
+from .sites import Site
+
+_VALUES_AT_ONCE = 1_000_000  # draws times elements times derivatives
+_TRIES = 64  # to find a start with a finite density
+_KNOWN_INFORMATION = (dist.Bernoulli, dist.Binomial, dist.Poisson, dist.Categorical)
+
+
+class PyroDensity(Density):
+    """A subclass says what theta is. If theta is a matrix, it has a row for each draw."""
+
+    def __init__(self, program: Program, layout: Layout) -> None:
+        super().__init__(range(len(layout.index)), program.centre.device, torch.float64)
+        self.program, self.layout = program, layout
+        self.dimension, self.n_individual = layout.index.shape[1], 0
+        self.batched, self.reverse = True, True
+
+    @abstractmethod
+    def sites(self, theta: Tensor, u: Tensor, centred: Sequence[bool] = ()) -> tuple[dict[str, Site], Tensor]:
+        """One run at `u`, which is `[subjects, dimension]`, and the log Jacobian of the map from u to z."""
+
+    def individual(self, sites: dict[str, Site]) -> Tensor:
+        return self.zeros(self.size, 0)
+
+    def width(self, task: Task) -> int:
+        """About how many derivatives the task carries."""
+        return 1 if isinstance(task, LogJoint) else self.dimension
+
+    def derivatives_failed(self) -> bool:
+        was, self.reverse = self.reverse, False
+        return was
+
+    def _map(self, task: Task, theta: Tensor, own: Tensor, draws: Tensor) -> Tensor:
+        """The arguments have the draws first, then the subjects."""
+
+        def one(theta: Tensor, own: Tensor, draw: Tensor) -> Tensor:
+            return task(AllSubjects(self), theta, own, draw)
+
+        token = modes.set(("forward",))  # One shift shared by all subjects then gives each its own derivative.
+        try:
+            if self.batched and len(draws) > 1:
+                return torch.vmap(one, (0 if theta.ndim > 1 else None, 0, 0))(theta, own, draws).detach()
+            return torch.stack([one(*each) for each in zip(theta.expand(len(draws), -1), own, draws)]).detach()
+        except torch.linalg.LinAlgError:
+            if self.program.rewrites:
+                raise
+            self.program.rewrites = True
+            return self._map(task, theta, own, draws)
+        finally:
+            modes.reset(token)
+
+    def _run(self, task: Task, mode: Mode, theta: Tensor, own: Tensor, draws: Tensor, subjects: Tensor) -> Tensor:
+        # A subject may be asked for several times, or not at all. Its k-th request goes into the k-th layer of runs,
+        # where a subject with no request repeats another's.
+        order = subjects.argsort(stable=True)
+        layer = torch.empty_like(order)
+        layer[order] = torch.arange(len(order)) - torch.searchsorted(subjects[order], subjects[order])
+        requests = order.new_zeros(int(layer.max()) + 1, self.size)
+        requests[layer, subjects] = torch.arange(len(order))
+        draws = draws.expand(len(subjects), -1, -1)
+        at_once = max(_VALUES_AT_ONCE // (self.program.n_values * self.width(task) * len(requests)), 1)
+        parts, counts = [], []
+        for first in range(0, draws.shape[1], at_once):
+            chosen = draws[:, first : first + at_once][requests].transpose(1, 2)
+            owns = own[requests][:, None].expand(-1, chosen.shape[1], -1, -1)
+            thetas = theta if theta.ndim == 1 else theta[first : first + at_once].repeat(len(requests), 1)
+            outputs = self._map(task, thetas, owns.flatten(0, 1), chosen.flatten(0, 1))
+            outputs = outputs.unflatten(0, chosen.shape[:2])[layer, :, subjects]
+            parts.append(weighted_average(outputs) if mode == "average" else outputs)
+            counts.append(chosen.shape[1])
+        return _pool(torch.stack(parts, 1), draws.new_tensor(counts)) if mode == "average" else torch.cat(parts, 1)
+
+    def starts(self, theta: Tensor, count: int, generator: torch.Generator, spread: Tensor) -> Tensor:
+        """`[subjects, count, dimension]`: the prior's centre, then points around it, wherever the density is finite."""
+        for tries in (max(count, 2), _TRIES):
+            u = normal(theta, generator, self.size, tries, self.dimension) * (2 / spread).clamp(max=1.0)[:, None]
+            u[:, 0] = 0.0
+            u[:, _TRIES // 2 :] *= 3
+            finite = self._first_values(theta, u).isfinite()
+            if finite.any(1).all():
+                order = (~finite).byte().argsort(dim=1, stable=True)[:, :count]
+                order = torch.where(finite.gather(1, order), order, order[:, :1])
+                return u.gather(1, order[..., None].expand(-1, -1, self.dimension))
+        subject = int(finite.any(1).byte().argmin())
+        for name, site in self.sites(theta, u[:, 0])[0].items():
+            if not self.layout.by_subject(name, site.log_prob)[subject].isfinite():
+                break
+        raise ModelError(
+            f"The density of the site {name!r}{f' for subject {subject}' * (self.size > 1)} is not finite at the prior's "
+            f"centre, nor at {_TRIES} points around it. Look for a missing value (leave it out with poutine.mask), an "
+            "observation outside the support, or a starting value that is far off."
+        )
+
+    def _first_values(self, theta: Tensor, u: Tensor) -> Tensor:
+        try:
+            return self.log_joint(theta, u)
+        except (RuntimeError, NotImplementedError) as error:
+            if not self.batched:
+                raise
+            reason = str(error).splitlines()[0][:120]
+        self.batched = False
+        values = self.log_joint(theta, u)
+        warn(
+            f"The model runs one draw at a time, more slowly than it could, because vmap cannot batch it ({reason}). "
+            "Use torch.where in place of a Python `if`, and torch.stack in place of writing into a tensor.",
+            SpeedWarning,
+        )
+        return values
+
+    def check_independent(self, theta: Tensor, a: Tensor, b: Tensor, generator: torch.Generator) -> None:
+        """A subject's density must not change when other subjects go from `a` to `b`."""
+        if self.size > 1:
+            from_a = normal(a, generator, self.size, 1) > 0
+            mixed = [torch.where(from_a, a, b), torch.where(from_a, b, a)]
+            values = self.log_joint(theta, torch.stack([a, b, *mixed], 1))
+            expected = torch.where(from_a, values[:, :2], values[:, :2].flip(1))
+            rounding = 10 * self.program.rounding
+            wrong = torch.nonzero(~torch.isclose(values[:, 2:], expected, rounding, rounding).all(1))[:, 0].tolist()
+            if wrong:
+                raise Coupled(
+                    f"The density of {self.layout.describe(self.program, wrong)} depends on other subjects' latent "
+                    "values, though it did not near the prior's centre. Put each subject's observations in its plate, "
+                    "or use NUTS if the subjects are not independent."
+                )
+
+
+def _pool(averages: Tensor, counts: Tensor) -> Tensor:
+    """One weighted average from those of several batches of draws, `[subjects, batches, outputs]`."""
+    if len(counts) == 1:
+        return averages[:, 0]
+    log_weights = averages[..., 0] + (counts * len(counts) / counts.sum()).log()
+    pooled = weighted_average(torch.cat([log_weights[..., None], averages[..., 1:-1]], -1))
+    pooled[:, -1] = 1 / (log_weights.softmax(1) ** 2 / averages[..., -1].nan_to_num(1.0)).sum(1)
+    return pooled
+
+
+class AllSubjects:
+    """A `Subject` whose every answer has the subjects first."""
+
+    def __init__(self, density: PyroDensity) -> None:
+        self.density, self.layout = density, density.layout
+
+    def log_joint(self, theta: Tensor, u: Tensor, centred: Sequence[bool] = ()) -> tuple[Tensor, Tensor]:
+        sites, volume = self.density.sites(theta, u, centred)
+        return self.layout.total(sites) + volume, self.density.individual(sites)
+
+    def gradient(self, function: Callable[[Tensor], Tensor], u: Tensor) -> tuple[Tensor, Tensor]:
+        """Of a function that gives each subject a value from its own row of u: the gradients, and the values."""
+        if not self.density.reverse:
+            value, slope, _ = jacobian(lambda shift: (function(u + shift), shift), u.new_zeros(u.shape[-1]))
+            return slope, value
+        return torch.func.grad(lambda u: ((value := function(u)).sum(), value), has_aux=True)(u)
+
+    def _second_order(self, function: Callable[[Tensor], Tensor], u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        size = u.shape[-1]
+        if not self.density.reverse:
+            value, slope, second, _ = hessian(lambda shift: (function(u + shift), u[:, :0]), u.new_zeros(size))
+            return value, slope, -second
+        # The Hessian is block diagonal, so one product for each dimension gives every subject's block.
+        slope, product, value = torch.func.vjp(lambda u: self.gradient(function, u), u, has_aux=True)  # type: ignore[misc]
+        basis = torch.eye(size, dtype=u.dtype, device=u.device)[:, None].expand(-1, *u.shape)
+        return value, slope, -torch.vmap(product)(basis)[0].transpose(0, 1)
+
+    def curvature(self, theta: Tensor, u: Tensor, kind: Curvature) -> tuple[Tensor, Tensor, Tensor]:
+        def joint(u: Tensor) -> Tensor:
+            return self.log_joint(theta, u)[0]
+
+        def prior(u: Tensor) -> Tensor:
+            sites = self.density.sites(theta, u)[0]
+            return self.layout.total({name: site for name, site in sites.items() if not site.observed})
+
+        if kind == "hessian":
+            return self._second_order(joint, u)
+        slope, value = self.gradient(joint, u)
+        _, prior_slope, precision = self._second_order(prior, u)
+        if kind == "outer":
+            return value, slope, precision + (slope - prior_slope)[:, :, None] * (slope - prior_slope)[:, None]
+        names: list[str] = []
+
+        def terms(shift: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+            observed = [site for site in self.density.sites(theta, u + shift)[0].values() if site.observed]
+            found = [(site, *pair) for site in observed for pair in _information(site, kind == "linearised")]
+            names.extend(site.name for site, *_ in found)
+            return [q.expand(site.log_prob.shape) for site, q, _ in found], [site.weighted(w) for site, _, w in found]
+
+        if any(site.observed for site in self.density.program.sites.values()):
+            slopes, weights = torch.func.jacfwd(terms, has_aux=True)(u.new_zeros(u.shape[-1]))
+            for name, each, weight in zip(names, slopes, weights):
+                each = torch.where(weight[..., None] > 0, each * weight[..., None].sqrt(), 0.0)
+                precision = precision + self.layout.by_subject(name, each[..., :, None] * each[..., None, :], 2)
+        return value, slope, precision
+
+
+def is_normal(site: Site) -> bool:
+    return isinstance(site.fn, (dist.Normal, dist.LogNormal, dist.MultivariateNormal))
+
+
+def _information(site: Site, linearised: bool) -> list[tuple[Tensor, Tensor]]:
+    """As `information_terms`, for the elements of a site."""
+    fn: Any = site.fn
+    one = torch.ones_like(site.log_prob)
+    if isinstance(fn, dist.MultivariateNormal):
+        whitened = torch.linalg.solve_triangular(fn.scale_tril.detach(), fn.loc[..., None], upper=False)
+        return [(each, one) for each in whitened[..., 0].unbind(-1)]
+    if linearised and not is_normal(site):
+        kind = "a pyro.factor" if isinstance(fn, pyro.distributions.Unit) else type(fn).__name__
+        raise ModelError(
+            f"curvature='linearised' needs normal observations, but the site {site.name!r} is {kind}. Use 'hessian'."
+        )
+    if is_normal(site) or isinstance(fn, _KNOWN_INFORMATION):
+        return information_terms(fn, Observed(one, one > 0, None, None, None), linearised)
+    return [(fn.log_prob(site.value), one)]
+
+
+class Block(PyroDensity):
+    """Some of the latent values, given the others. theta is z, whose entries for this block are ignored."""
+
+    def __init__(self, program: Program, layout: Layout) -> None:
+        super().__init__(program, layout)
+        self.centre, self.spread = program.centre[layout.index], program.spread[layout.index]
+        self._sources = torch.arange(program.size, device=self.device)
+        self._sources[layout.index.flatten()] = program.size + torch.arange(layout.index.numel(), device=self.device)
+
+    def standardised(self, z: Tensor) -> Tensor:
+        return (z[..., self.layout.index] - self.centre) / self.spread
+
+    def placed(self, z: Tensor, u: Tensor) -> Tensor:
+        """z with this block at `u`, which is `[..., subjects, dimension]`."""
+        own = (self.centre + self.spread * u).flatten(-2)
+        return torch.cat([z.expand(*own.shape[:-1], -1), own], -1).index_select(-1, self._sources)
+
+    def sites(self, theta: Tensor, u: Tensor, centred: Sequence[bool] = ()) -> tuple[dict[str, Site], Tensor]:
+        return self.program(self.placed(theta, u)), self.spread.log().sum(1)

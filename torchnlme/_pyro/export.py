@@ -1,0 +1,204 @@
+"""`to_pyro`: an `nlme.Model` and its data as a Pyro function."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+
+from .._data import Records, Source, as_records
+from .._density.checks import check_start, require_observations
+from .._density.model_density import ModelDensity
+from .._density.session import running
+from .._density.subject import Subject
+from .._errors import ModelError, listed
+from .._model.links import IDENTITY, LOG, LOGIT, PROBIT, Link
+from .._model.model import Model, individual_parameters
+from .._native.control import hessian, jacobian
+from .._results.summary import RANGES
+
+_TRANSFORMS = {
+    IDENTITY: dist.transforms.identity_transform,
+    LOG: dist.transforms.ExpTransform(),
+    LOGIT: dist.transforms.SigmoidTransform(),
+    PROBIT: torch.distributions.CumulativeDistributionTransform(torch.distributions.Normal(0.0, 1.0, False)),
+}
+
+
+@dataclass(frozen=True)
+class _LogLikelihood:
+    """The log density of a subject's data, or its derivative of this order. The draw is some of theta, then u."""
+
+    coordinates: tuple[int, ...]
+    order: int
+
+    def __call__(self, subject: Subject, theta: Tensor, own: Tensor, draw: Tensor) -> Tensor:
+        def value(draw: Tensor) -> tuple[Tensor, Tensor]:
+            entries, u = list(theta.unbind()), draw[len(self.coordinates) :]
+            for coordinate, entry in zip(self.coordinates, draw.unbind()):
+                entries[coordinate] = entry
+            joint, parameters = subject.log_joint(torch.stack(entries) if entries else theta, u)
+            return joint + 0.5 * (u * u + np.log(2 * np.pi)).sum(), parameters
+
+        if self.order == 0:
+            return value(draw)[0][None]
+        return jacobian(value, draw)[1] if self.order == 1 else hessian(value, draw)[2].flatten()
+
+
+class _Derivative(torch.autograd.Function):
+    """Lets autograd and `torch.func` use the density's own code and derivatives. x is `[..., subjects, width]`."""
+
+    @staticmethod
+    def forward(x: Tensor, source: "PyroFunction", order: int) -> Tensor:
+        if order > 2:
+            raise NotImplementedError("A function from to_pyro has first and second derivatives only.")
+        density, task = source.density, _LogLikelihood(source.direct, order)
+        draws = x.detach().reshape(-1, *x.shape[-2:]).transpose(0, 1).contiguous()
+        with running():
+            outputs = density.run(task, "map", density.coordinates.start, draws, subjects=source.order)
+        return outputs.transpose(0, 1).reshape(x.shape[:-1] + x.shape[-1:] * order)
+
+    @staticmethod
+    def setup_context(context: Any, inputs: Any, output: Tensor) -> None:
+        x, context.source, context.order = inputs
+        context.save_for_backward(x)
+        context.save_for_forward(x)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
+        slope = gradient[..., None] * _Derivative.apply(*context.saved_tensors, context.source, context.order + 1)
+        return slope.sum(-2) if context.order else slope, None, None
+
+    @staticmethod
+    def jvp(context: Any, tangent: Tensor, *_: Any) -> Tensor:  # type: ignore[override]
+        slope = _Derivative.apply(*context.saved_tensors, context.source, context.order + 1)
+        return (slope * (tangent[..., None, :] if context.order else tangent)).sum(-1)
+
+    @staticmethod
+    def vmap(info: Any, dimensions: Any, x: Tensor, source: "PyroFunction", order: int) -> tuple[Tensor, int]:
+        return _Derivative.apply(x.movedim(dimensions[0], 0), source, order), 0
+
+
+def _individual(link: Link, mean: Tensor, sd: Tensor) -> Any:
+    if link in (IDENTITY, LOG):
+        return (dist.Normal if link is IDENTITY else dist.LogNormal)(mean, sd)
+    return dist.TransformedDistribution(dist.Normal(mean, sd), [_TRANSFORMS[link]])
+
+
+class PyroFunction:
+    """What `to_pyro` returns."""
+
+    def __init__(self, model: Model, records: Records, priors: Mapping[str, Any]) -> None:
+        self._model, self._records, self._priors = copy.deepcopy(model), records, dict(priors)
+        with running():
+            check_start(self.density)
+        population = self.density.coordinates
+        self._check_priors()
+        self.order = torch.from_numpy(np.argsort(self.density.table.subjects))
+        # The others reach the data only through the individual parameters.
+        self.direct = tuple(
+            position for position, entry in enumerate(population.free) if entry.name in priors and not entry.random
+        )
+        self._natural, values = population.natural(population.start), population.complete(population.start)
+        self._terms = population.terms[self.order]
+        self._means = self._terms @ population.effect_coefficients(values).T
+        self._factor = population.factor(values)
+
+    @cached_property
+    def density(self) -> ModelDensity:
+        with running():
+            return ModelDensity(self._model, self._records, torch.device("cpu"))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "density"}
+
+    def _check_priors(self) -> None:
+        population = self.density.coordinates
+        free = {entry.name: entry for entry in population.free}
+        if not population.effects and not self._priors:
+            raise ModelError("The model has no random effect, so there is nothing to sample. Give some priors.")
+        for name, prior in self._priors.items():
+            if name not in free:
+                raise ModelError(f"priors has {name!r}, but the parameters that are not fixed are {listed(free, 40)}.")
+            if not isinstance(prior, dist.TorchDistribution | dist.torch_distribution.TorchDistributionMixin):
+                raise TypeError(f"The prior of {name} must come from pyro.distributions; it is {type(prior).__name__}.")
+            entry, support = free[name], prior.support
+            if prior.batch_shape or prior.event_shape or support.is_discrete:
+                raise ModelError(f"The prior of {name} must be continuous and of one number; it is {prior}.")
+            lower, upper = RANGES.get(entry.kind, (entry.link.lower, entry.link.upper))
+            if getattr(support, "lower_bound", -np.inf) < lower or getattr(support, "upper_bound", np.inf) > upper:
+                raise ModelError(
+                    f"{name} lies between {lower:g} and {upper:g}, but its prior, {prior}, reaches outside that. "
+                    "Choose one within it, such as LogNormal, HalfNormal or Uniform."
+                )
+
+    def _population(self) -> list[Tensor]:
+        """Every entry on its natural scale, drawn from its prior if it has one."""
+        return [
+            pyro.sample(entry.name + "_pop" * (entry.kind == "typical"), self._priors[entry.name]).double()
+            if entry.name in self._priors
+            else value
+            for entry, value in zip(self.density.coordinates.entries, self._natural)
+        ]
+
+    def _correlation_root(self, natural: list[Tensor]) -> Tensor:
+        population = self.density.coordinates
+        identity = torch.eye(len(population.effects), dtype=torch.float64)
+        matrix = identity
+        for (first, second), slot in zip(population.correlations.pairs, population.correlations.slots):
+            pair = torch.outer(identity[first], identity[second])
+            matrix = matrix + natural[slot][..., None, None] * (pair + pair.T)
+        if any(entry.kind == "correlation" and entry.name in self._priors for entry in population.entries):
+            possible = torch.linalg.cholesky_ex(matrix.detach())[1] == 0
+            pyro.factor("positive_definite", torch.where(possible, 0.0, -torch.inf))
+            matrix = torch.where(possible[..., None, None], matrix, identity)
+        return torch.linalg.cholesky(matrix)
+
+    def __call__(self) -> None:
+        population, size = self.density.coordinates, len(self.order)
+        natural = self._population()
+        root, position = self._correlation_root(natural), list(population.declared).index
+
+        def on_line(slot: int) -> Tensor:
+            return _TRANSFORMS[population.entries[slot].link].inv(natural[slot])
+
+        with pyro.plate("subjects", size):
+            standardised: list[Tensor] = []
+            columns = [on_line(population.free_positions[at]) for at in self.direct]
+            at_start: list[Tensor] = []  # The u that gives the same parameters at the model's own values.
+            for effect, (name, occasion) in enumerate(population.effects):
+                slots = population.coefficient_slots[position(name)] if occasion is None else {}
+                link = population.declared[name]._link if occasion is None else IDENTITY
+                sd = natural[population.sd_slots[effect]]
+                # Each effect given those before it, so that a correlated block still has a site for each parameter.
+                mean = sum((on_line(slot) * self._terms[:, term] for term, slot in slots.items()), sd.new_zeros(size))
+                for earlier, second in population.correlations.pairs:
+                    if max(earlier, second) == effect:
+                        mean = mean + sd * root[..., effect, min(earlier, second)] * standardised[min(earlier, second)]
+                sd = sd * root[..., effect, effect]
+                site = name if occasion is None else f"kappa_{name}_{occasion + 1}"
+                phi = _TRANSFORMS[link].inv(pyro.sample(site, _individual(link, mean, sd)).double())
+                standardised.append((phi - mean) / sd)
+                explained = sum(self._factor[effect, earlier] * each for earlier, each in enumerate(at_start))
+                at_start.append((phi - self._means[:, effect] - explained) / self._factor[effect, effect])
+            x = torch.stack(torch.broadcast_tensors(self._terms[:, 0], *columns, *at_start)[1:], -1)
+            pyro.factor("log_likelihood", _Derivative.apply(x, self, 0))
+
+
+def to_pyro(model: Model, data: Source, priors: Mapping[str, Any] | None = None) -> PyroFunction:
+    """The model and its data as a Pyro function of no arguments, for MCMC or SVI.
+
+    Each parameter with a random effect is a site, such as `ka`, in the plate "subjects", which is in order of
+    appearance. `priors` maps rows of `Fit.estimates` to Pyro distributions on the natural scale. Each becomes a site of
+    the same name, except that a typical value gains `_pop`. The rest are held at the model's values.
+    """
+    individual_parameters(model)
+    records = as_records(data)
+    require_observations(records)
+    return PyroFunction(model, records, priors or {})

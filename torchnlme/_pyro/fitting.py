@@ -1,0 +1,274 @@
+"""`fit_pyro`: maximum likelihood for a plain Pyro function."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyro
+import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
+
+from .._density.density import LogJoint, Task
+from .._density.session import running
+from .._errors import ModelError
+from .._estimators.refine import Estimate
+from .._estimators.run import run_saem
+from .._estimators.settings import SAEM
+from .._fitting import announce
+from .._native.control import hessian
+from .._native.emit import Mode
+from .._progress import Progress
+from .._results.draws import as_table, draw_for_table
+from .._results.fit import Fit
+from .._results.summary import Summary, about_estimates
+from .._samplers.modes import find_modes
+from .._samplers.transitions import normal
+from .density import AllSubjects, PyroDensity, is_normal
+from .parameters import Parameters, Recorder
+from .plates import named_layout
+from .program import Program, Rewrite, Values
+from .sites import Site
+
+_FRAMES_KEPT = 8
+
+
+class Likelihood(PyroDensity):
+    """theta is the `pyro.param`s, and u the latent values standardised by their prior under theta."""
+
+    coordinates: Parameters
+
+    def __init__(self, model: Callable[..., Any], args: tuple, kwargs: dict, found: dict, plate: str, widen: bool):
+        coordinates = self.coordinates = Parameters(found, widen)
+        if widen:
+            args, kwargs = tree_map_only(Tensor, lambda x: x.double() if x.is_floating_point() else x, (args, kwargs))
+        start = coordinates.start
+        program = Program(model, args, kwargs, coordinates.values(start))
+        # A coefficient that starts at zero would hide whatever it multiplies.
+        nearby = start + 0.05 * normal(start, torch.Generator(start.device).manual_seed(0))
+        super().__init__(program, named_layout(program, plate, coordinates.values(nearby)))
+        self._order = self.layout.index.flatten().argsort()
+        self._frames: dict[bytes, tuple[Tensor, Tensor]] = {}
+        coordinates.frame = self.frame
+        self.columns, self._natural = self._name_columns()
+        self.n_individual = len(self.columns)
+
+    def _name_columns(self) -> tuple[list[str], Tensor]:
+        """The names of a subject's latent values on their natural scale, and every subject's positions among all."""
+        subject = torch.empty_like(self._order)
+        subject[self.layout.index] = self.everyone.to(self.device)[:, None]
+        names, owners = [], []
+        for name, latent in self.program.latents.items():
+            elements = latent.site.shape.numel()
+            each = subject[latent.span].view(elements, -1)[:, :1].expand(-1, latent.site.value.numel() // elements)
+            owners.append(each.flatten())
+            count = int((each == 0).sum())
+            names += [f"{name}[{at}]" if count > 1 else name for at in range(count)]
+        return names, torch.cat(owners).argsort(stable=True).view(self.size, -1)
+
+    def _measure_frame(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        centre, spread = (each[self.layout.index] for each in self.program.prior(self.coordinates.values(theta)))
+        return centre, spread.log().mean(0).exp()
+
+    def frame(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        key = theta.cpu().numpy().tobytes()
+        if key not in self._frames:
+            if len(self._frames) == _FRAMES_KEPT:
+                del self._frames[next(iter(self._frames))]
+            rewrites, self.program.rewrites = self.program.rewrites, True
+            self._frames[key] = self._measure_frame(theta)
+            self.program.rewrites = rewrites
+        return self._frames[key]
+
+    def _run(self, task: Task, mode: Mode, theta: Tensor, own: Tensor, draws: Tensor, subjects: Tensor) -> Tensor:
+        self._held = self.frame(theta)
+        return super()._run(task, mode, theta, own, draws, subjects)
+
+    def width(self, task: Task) -> int:
+        return 1 if isinstance(task, LogJoint) else max(len(self.coordinates.start) ** 2 // 2, self.dimension)
+
+    def sites(self, theta: Tensor, u: Tensor, centred: Sequence[bool] = ()) -> tuple[dict[str, Site], Tensor]:
+        """Derivatives in theta hold a centred latent value still, and for any other hold u still."""
+        centre, spread = self._held
+        if not all(centred):
+            held = torch.tensor(centred, device=self.device)
+            centre, spread = (torch.where(held, *pair) for pair in zip(self._held, self._measure_frame(theta)))
+        z = (centre + spread * u).flatten().index_select(0, self._order)
+        return self.program(z, self.coordinates.values(theta)), spread.log().sum()
+
+    def individual(self, sites: dict[str, Site]) -> Tensor:
+        return self.program.flat({name: site.value for name, site in sites.items()})[self._natural]
+
+    def derivatives_failed(self) -> bool:
+        return False  # Those in theta are always taken in forward mode.
+
+    def check(self, theta: Tensor, u: Tensor, generator: torch.Generator) -> None:
+        """Compare the derivatives at `u`, `[subjects, 2, dimension]`, with differences, and choose their mode."""
+        self.check_independent(theta, u[:, 0], u[:, 1], generator)
+        outputs = self.run(_slopes, "map", theta, u).flatten(0, 1)
+        outputs = outputs[outputs[:, 0].isfinite()]
+        tolerance = 1e-3 if self.program.rounding < 1e-6 else 0.1
+        # A difference may straddle a kink now and then.
+        agree = torch.isclose(outputs[:, 1:4], outputs[:, 4:], tolerance, tolerance).double().mean(0) >= 0.75
+        if not agree[:2].all():
+            raise ModelError(
+                "The model's derivatives do not match its values. Keep parameters and latent values in torch: no "
+                "float(), .item(), .detach(), math or numpy on them. Use torch.linalg.cholesky or inv in place of "
+                "solve, det and slogdet, whose batched derivatives torch gets wrong."
+            )
+        self.reverse &= bool(agree[2] and outputs[:, 3].isfinite().all())
+
+
+def _slopes(subject: AllSubjects, theta: Tensor, own: Tensor, u: Tensor) -> Tensor:
+    """The value; two derivatives along a line through theta and u, and one in u alone; then the same by differences."""
+    direction = 0.1 * torch.arange(1, len(theta) + 1, device=theta.device).sin() * theta.abs().clamp(0.01, 1.0)
+    step = u.new_full((1,), 1e-5 if subject.density.program.rounding < 1e-6 else 1e-2)
+
+    def along(step: Tensor) -> tuple[Tensor, Tensor]:
+        return subject.log_joint(theta + step * direction, u + 0.3 * step)
+
+    def in_u(u: Tensor) -> Tensor:
+        return subject.log_joint(theta, u)[0]
+
+    (value, first, second, _), above, below = (hessian(along, at) for at in (0 * step, step, -step))
+    derived = [first[:, 0], second[:, 0, 0], subject.gradient(in_u, u)[0].sum(1)]
+    differences = [above[0] - below[0], (above[1] - below[1])[:, 0], in_u(u + step) - in_u(u - step)]
+    return torch.stack([value, *derived, *(each / (2 * step) for each in differences)], 1)
+
+
+@contextmanager
+def _own_store() -> Iterator[None]:
+    """Pyro's parameter store as it stands, with any change undone afterwards."""
+    store = pyro.get_param_store()
+    with store.scope(store.get_state()):
+        yield
+
+
+def _likelihood(model: Callable[..., Any], args: tuple, kwargs: dict, plate: str) -> tuple[Likelihood, torch.dtype]:
+    """In float64 if the model can run in it, and with the default dtype that it needs."""
+    own = torch.get_default_dtype()
+    with running(own), Recorder() as recorder:
+        Program(model, args, kwargs)
+    try:
+        with running():
+            return Likelihood(model, args, kwargs, recorder.found, plate, widen=True), torch.float64
+    except RuntimeError:  # It multiplies by a float32 matrix that is not among its arguments.
+        with running(own):
+            return Likelihood(model, args, kwargs, recorder.found, plate, widen=False), own
+
+
+def _summarise(density: Likelihood, estimate: Estimate, seed: int) -> Summary:
+    program, theta = density.program, estimate.theta
+    modes = find_modes(density, theta, estimate.centre.nan_to_num(0.0)[:, None], tolerance=program.rounding).centre
+    individual = dict(zip(density.columns, density.run(LogJoint(), "map", theta, modes)[:, 0, 1:].T.cpu().numpy()))
+    if estimate.moments is not None:
+        names = [f"{moment}_{name}" for moment in ("mean", "sd") for name in density.columns]
+        individual |= dict(zip(names, estimate.moments.T.cpu().numpy()))
+    observations, normals = [np.empty(0)], 0
+    for site in (site for site in program.sites.values() if site.observed):
+        values = torch.as_tensor(site.value).expand(site.log_prob.shape + site.fn.event_shape)
+        observations.append(values[site.weighted(torch.ones_like(site.log_prob)) != 0].double().flatten().cpu().numpy())
+        normals += len(observations[-1]) * is_normal(site)
+    outcomes = np.sort(np.concatenate(observations)) + 0.0
+    return Summary(
+        title=getattr(program.model, "__name__", type(program.model).__name__),
+        source=f"the plate {density.layout.plate!r}",
+        method="saem",
+        seed=int(seed),
+        moved=True,
+        n_observations=len(outcomes),
+        n_normal=normals,
+        data_digest=hashlib.sha256(outcomes.tobytes()).hexdigest(),
+        notes=[],
+        id_name=density.layout.plate,
+        ids=np.arange(density.size),
+        individual=individual,
+        each_loglik=estimate.each_loglik.cpu().numpy(),
+        modes=(modes[:, 0] * density.frame(theta)[1]).cpu().numpy(),
+        **about_estimates(density, estimate),
+    )
+
+
+class _Fitted:
+    """A Pyro function whose parameters are held at given values."""
+
+    def __init__(self, model: Callable[..., Any], values: Values) -> None:
+        self._model, self._values = model, values
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        named = {key: value for key, value in self._values.items() if isinstance(key, str)}
+        # Not poutine.substitute: it warns of names that a module's own weights leave unused.
+        with _own_store(), _Held(named):
+            if len(named) == len(self._values):
+                return self._model(*args, **kwargs)
+            with Rewrite(self._values):
+                return self._model(*args, **kwargs)
+
+
+class _Held(pyro.poutine.messenger.Messenger):
+    def __init__(self, values: Values) -> None:
+        super().__init__()
+        self._values = values
+
+    def _pyro_param(self, message: Any) -> None:
+        message["value"], message["stop"] = self._values.get(message["name"], message["value"]), True
+
+
+class PyroFit(Fit):
+    """A `Fit` whose model is a Pyro function."""
+
+    def __init__(self, summary: Summary, density: Likelihood, theta: Tensor, dtype: torch.dtype) -> None:
+        super().__init__(summary, None)
+        self._pyro = density, theta, dtype
+
+    @property
+    def _origin(self) -> Any:
+        raise ValueError("This needs an nlme.Model. For a Pyro function, run fit.model with Pyro's own tools.")
+
+    @cached_property
+    def model(self) -> Any:
+        """The Pyro function, with its parameters held at the estimates."""
+        density, theta, _ = self._pyro
+        coordinates = density.coordinates
+        values = coordinates.values(theta).items()
+        own = {key: value.to(first.dtype) for (key, value), (first, _) in zip(values, coordinates.found.values())}
+        return _Fitted(density.program.model, own)
+
+    def conditional_draws(self, draws: int = 1000, *, seed: int = 0) -> pd.DataFrame:
+        density, theta, dtype = self._pyro
+        with _own_store(), running(dtype):
+            u, quality = draw_for_table(density, theta, draws, seed)
+            values = density.run(LogJoint(), "map", theta, u)[..., 1:].movedim(-1, 0).cpu().numpy()
+        return as_table(dict(zip(density.columns, values)) | quality, self._summary.ids, density.layout.plate, draws)
+
+
+def fit_pyro(
+    pyro_model: Callable[..., Any], *args: Any, plate: str, method: str | SAEM = "saem", seed: int = 0, **kwargs: Any
+) -> Fit:
+    """Find the maximum likelihood of a Pyro function's `pyro.param`s, with its latent sites integrated out.
+
+    The latent sites must be continuous and lie in the plate called `plate`, whose members are the subjects. `args` and
+    `kwargs` go to the function. The search starts from the parameter store, or else from the values in the model, and
+    changes neither; `fit.model` is the function at the estimates. `estimates` has a row for each element of each
+    parameter, under its Pyro name.
+    """
+    if not isinstance(method, SAEM) and (not isinstance(method, str) or method.lower() != "saem"):
+        raise ValueError(f"For a Pyro function, method must be 'saem' or nlme.SAEM(...); it is {method!r}.")
+    if not callable(pyro_model) or hasattr(pyro_model, "correlate"):
+        raise TypeError(f"fit_pyro takes a Pyro function; it got {type(pyro_model).__name__}. See nlme.fit.")
+    with _own_store(), pyro.poutine.block():
+        density, dtype = _likelihood(pyro_model, args, kwargs, plate)
+        with running(dtype), Progress(None) as progress:
+            start, fixed = density.coordinates.start, torch.Generator(density.device).manual_seed(0)
+            spread = density.frame(start)[1].expand(density.size, -1)
+            density.check(start, density.starts(start, 3, fixed, spread)[:, 1:], fixed)
+            estimate = run_saem(density, method if isinstance(method, SAEM) else SAEM(), seed, progress)
+            centre = estimate.centre.nan_to_num(0.0)
+            density.check_independent(estimate.theta, centre, centre + 0.3 * normal(centre, fixed), fixed)
+            summary = _summarise(density, estimate, seed)
+    announce(summary)
+    return PyroFit(summary, density, estimate.theta, dtype)

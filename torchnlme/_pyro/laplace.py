@@ -1,0 +1,212 @@
+"""The independent sampler on a Pyro function: for subjects alone, and with latent sites that they share."""
+
+from collections.abc import Sequence
+
+import pyro.distributions
+import torch
+from torch import Tensor
+
+from .._density.density import Density, Task
+from .._density.subject import Curvature
+from .._errors import FitWarning, ModelError, warn
+from .._estimators.settings import Proposal
+from .._native.emit import Mode
+from .._samplers.modes import Modes, find_modes, pick
+from .._samplers.transitions import Chains, Tails, accept, independent
+from .._samplers.variational import fit_variational
+from .density import AllSubjects, Block
+
+_SEARCHES = 4
+_MOST_STEPS, _MOST_VALUES = 4096, 4_000_000  # in one batch
+_FAR = 6.0  # prior standard deviations
+_SWEEPS_AT_ONCE, _STEPS_IN_A_SWEEP = 64, 2
+_DEGREES = 6.0  # of the proposal for the shared sites, whose moments are matched
+
+
+def _tails(proposal: Proposal | None) -> Tails:
+    return "gaussian" if proposal == "gaussian" else "student"
+
+
+def _best_modes(block: Block, z: Tensor, starts: Tensor, curvature: Curvature | None) -> Modes:
+    modes = find_modes(block, z, starts, curvature=curvature)
+    if not modes.value.isfinite().any(1).all() and block.derivatives_failed():
+        modes = find_modes(block, z, starts, curvature=curvature)
+    return pick(modes, modes.log_mass().nan_to_num(-torch.inf).argmax(1))
+
+
+def _check_modes(block: Block, z: Tensor, modes: Modes) -> None:
+    lost = ~modes.value.isfinite()
+    if (far := modes.centre.abs().amax(1) > _FAR).any():
+        subjects = AllSubjects(block)
+        slope = subjects.gradient(lambda u: subjects.log_joint(z, u)[0], modes.centre)[0].detach()
+        lost |= far & ~((slope[:, None] @ modes.scale).square().sum((1, 2)) < 0.5)
+    if lost.any():
+        where = block.layout.describe(block.program, torch.nonzero(lost)[:, 0].tolist())
+        warn(
+            f"No mode was found for {where}: the density has no maximum, as in a funnel, or no finite derivatives. "
+            "The draws may miss much of the posterior. Write the model in its non-centred form, or use NUTS.",
+            FitWarning,
+        )
+
+
+class Subjects:
+    """Every latent value belongs to a subject, so the proposal never changes and many steps make one batch."""
+
+    def __init__(
+        self, block: Block, z: Tensor, proposal: Proposal | None, curvature: Curvature | None, fixed: torch.Generator
+    ) -> None:
+        self._block, self._tails, self._steps = block, _tails(proposal), 64
+        self._modes = _best_modes(block, z, block.starts(z, _SEARCHES, fixed, block.spread), curvature)
+        _check_modes(block, z, self._modes)
+        self.start = block.placed(z, self._modes.centre)
+        if proposal == "variational":
+            self._modes = fit_variational(block, z, self._modes, fixed)
+
+    def advance(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        block = self._block
+        if block.batched:
+            self._steps = max(min(4 * self._steps, _MOST_STEPS, _MOST_VALUES // block.program.n_values), 16)
+        u = block.standardised(z)[:, None]
+        states, moved = independent(block, z, u, self._modes, self._tails, self._steps, None)
+        return block.placed(z, states.u[:, :, 0].transpose(0, 1)), moved[:, :, 0].T
+
+
+class _Marginal:
+    """The shared sites' density with the subjects integrated out by Laplace's method, as one `Subject`.
+
+    The joint density will not serve: it grows without limit as a variance and its effects go to zero.
+    """
+
+    def __init__(self, block: Block, shared: Block, z: Tensor, curvature: Curvature | None) -> None:
+        self.block, self.shared, self.z, self.kind = block, shared, z, curvature
+        self._steps, self._best = shared.zeros(shared.dimension) + 0.02, -torch.inf
+
+    def modes(self, points: Tensor, tolerance: float = 1e-2) -> tuple[Tensor, Modes]:
+        """For each of `[points, dimension]`: z, and the subjects' modes. The searches always start from `self.z`."""
+        z = self.shared.placed(self.z, points[:, None])
+        starts = self.block.standardised(self.z)[:, None].expand(-1, len(points), -1)
+        return z, find_modes(self.block, z, starts, curvature=self.kind, tolerance=tolerance)
+
+    def heights(self, points: Tensor, tolerance: float = 1e-2) -> Tensor:
+        return self.modes(points, tolerance)[1].log_mass().sum(0).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+
+    def _move_to(self, point: Tensor) -> bool:
+        """If this is the highest point so far, standardise the subjects by their prior there, and start from there."""
+        block, program = self.block, self.block.program
+        z, kept = self.shared.placed(self.z, point[None]), (block.centre, block.spread)
+        given = {name: program.latents[name].part(z) for name in self.shared.layout.names(program)}
+        rewrites, program.rewrites = program.rewrites, True
+        block.centre, block.spread = (each[block.layout.index].detach() for each in program.prior(given=given))
+        program.rewrites = rewrites
+        starts = torch.stack([block.standardised(z), torch.zeros_like(block.centre)], 1)
+        modes = find_modes(block, z, starts, curvature=self.kind, tolerance=program.rounding)
+        modes = pick(modes, modes.log_mass().nan_to_num(-torch.inf).argmax(1))
+        height = float(modes.log_mass().sum())
+        if height > self._best:
+            self.z, self._best = block.placed(z, modes.centre), height
+            return True
+        block.centre, block.spread = kept
+        return False
+
+    def log_joint(self, theta: Tensor, u: Tensor, centred: Sequence[bool] = ()) -> tuple[Tensor, Tensor]:
+        return self.heights(u[None])[0], u[:0]
+
+    def curvature(self, theta: Tensor, u: Tensor, kind: Curvature) -> tuple[Tensor, Tensor, Tensor]:
+        """By differences over a fifth of a standard deviation, all in one batch."""
+        size, steps = len(u), self._steps
+        if not self._move_to(u):
+            return u.new_tensor(-torch.inf), torch.zeros_like(u), torch.diag(torch.ones_like(u))
+        rows, columns = torch.triu_indices(size, size, 1, device=u.device)
+        shifts = torch.cat([torch.diag(steps), torch.diag(steps)[rows] + torch.diag(steps)[columns]])
+        heights = self.heights(torch.cat([u[None], u + shifts, u - shifts]), self.block.program.rounding)
+        above, below = heights[1:].chunk(2)
+        bends = 2 * heights[0] - above - below
+        precision = torch.diag(bends[:size])
+        precision[rows, columns] = precision[columns, rows] = (bends[size:] - bends[rows] - bends[columns]) / 2
+        precision = precision / steps / steps[:, None]
+        self._steps = (0.2 * precision.diagonal().abs().rsqrt()).nan_to_num(0.02).clamp(1e-8, 0.2)
+        self._steps = torch.minimum(self._steps, 4 * steps)
+        return heights[0], (above - below)[:size] / (2 * steps), precision
+
+
+class _OneSubject(Density):
+    def __init__(self, subject: _Marginal) -> None:
+        super().__init__([0], subject.shared.device, torch.float64)
+        self._subject, self.dimension = subject, subject.shared.dimension
+
+    def _run(self, task: Task, mode: Mode, theta: Tensor, own: Tensor, draws: Tensor, subjects: Tensor) -> Tensor:
+        return torch.stack([task(self._subject, theta, own[0], draw) for draw in draws[0]])[None]
+
+
+class Hierarchy:
+    """Two exact Metropolis-Hastings steps in turn: the shared sites, then the subjects given them.
+
+    A candidate for the shared sites carries each subject along, to the same place in its new Laplace approximation.
+    That takes out most of their dependence, whether the model is centred or not. The approximation is a fixed function
+    of the shared sites, so this is a change of variables, and its Jacobian enters the ratio.
+    """
+
+    def __init__(
+        self,
+        block: Block,
+        shared: Block,
+        z: Tensor,
+        proposal: Proposal | None,
+        curvature: Curvature | None,
+        fixed: torch.Generator,
+    ) -> None:
+        self._block, self._shared, self._tails = block, shared, _tails(proposal)
+        z = block.placed(z, _best_modes(block, z, block.starts(z, _SEARCHES, fixed, block.spread), curvature).centre)
+        marginal = self._marginal = _Marginal(block, shared, z, curvature)
+        mode = pick(find_modes(_OneSubject(marginal), z[:0], shared.standardised(z)[None], tolerance=0.05))
+        if not mode.value.isfinite():
+            raise ModelError(
+                f"No mode was found for {shared.layout.describe(block.program, [0])}, because the density or its "
+                "derivatives are not finite near the prior's centre. Use NUTS or nlme.RandomWalk."
+            )
+        self._proposal = self._matched(mode.centre[0], mode.scale[0])
+        self.start = marginal.z
+        laplace = pick(marginal.modes(shared.standardised(self.start))[1])
+        _check_modes(block, self.start, laplace)
+        # The variational proposal is fitted once, and keeps its place relative to Laplace's.
+        fitted = fit_variational(block, self.start, laplace, fixed) if proposal == "variational" else laplace
+        gap = torch.cat([(fitted.centre - laplace.centre)[..., None], fitted.scale], -1)
+        self._relative = torch.linalg.solve_triangular(laplace.scale, gap, upper=False)
+
+    def _matched(self, centre: Tensor, scale: Tensor) -> pyro.distributions.MultivariateStudentT:
+        """Move the proposal to the marginal's mean and covariance: that of a variance is skewed."""
+        size = len(centre)
+        for _ in range(2):
+            proposal = pyro.distributions.MultivariateStudentT(centre.new_tensor(_DEGREES), centre, scale)
+            points = proposal.sample((200 + 30 * size,))
+            weights = (self._marginal.heights(points) - proposal.log_prob(points)).softmax(0)
+            trust = 1 / (1 + 3 * size * (weights**2).sum())
+            mean = weights @ points
+            covariance = torch.lerp(scale @ scale.T, (points - mean).T * weights @ (points - mean), trust)
+            root, failed = torch.linalg.cholesky_ex(covariance)
+            if not failed and root.isfinite().all():
+                centre, scale = torch.lerp(centre, mean, trust), root
+        return pyro.distributions.MultivariateStudentT(centre.new_tensor(_DEGREES), centre, scale)
+
+    def advance(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        block = self._block
+        points = torch.cat([self._shared.standardised(z), self._proposal.sample((_SWEEPS_AT_ONCE,))])
+        zs, modes = self._marginal.modes(points)
+        moved = modes.scale @ self._relative[:, None]
+        centres, scales = modes.centre + moved[..., 0], moved[..., 1:]
+        offsets = scales.diagonal(0, -2, -1).log().sum((0, 2)) - self._proposal.log_prob(points)
+        u = block.standardised(z)[:, None]
+        height, held, states, moves = block.log_joint(z, u).sum(), 0, [], []
+        for candidate in range(1, len(points)):
+            place = torch.linalg.solve_triangular(scales[:, held], (u - centres[:, held, None]).mT, upper=False)
+            trial = centres[:, candidate, None] + (scales[:, candidate] @ place).mT
+            value = block.log_joint(zs[candidate], trial).sum()
+            log_ratio = value + offsets[candidate] - height - offsets[held]
+            (u, _), accepted = accept(Chains(u, height), Chains(trial, value), log_ratio, None)
+            held = candidate if accepted else held
+            proposal = Modes(centres[:, held], scales[:, held], modes.value[:, held])
+            chains, steps = independent(block, zs[held], u, proposal, self._tails, _STEPS_IN_A_SWEEP, None)
+            u, height = chains.u[:, -1], chains.value[:, -1].sum()
+            states.append(block.placed(zs[held], u[:, 0]))
+            moves.append(torch.cat([steps.double().mean((1, 2)), accepted.double()[None]]))
+        return torch.stack(states), torch.stack(moves)

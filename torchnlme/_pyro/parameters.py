@@ -1,0 +1,136 @@
+"""The `pyro.param`s of a function as one vector on the whole line."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyro
+import pyro.distributions.constraints as constraints
+import torch
+from pyro.poutine.messenger import Messenger
+from torch import Tensor
+from torch.distributions import Transform, biject_to, transform_to
+
+from .._density.coordinates import Coordinate, Coordinates
+from .._errors import ModelError
+from .._model.links import IDENTITY, LOG, Link
+
+
+class Recorder(Messenger):
+    """Notes each parameter's first value and constraint. A module's weight is kept as the very object."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.found: dict[str, tuple[Tensor, Any]] = {}
+
+    def _pyro_post_param(self, message: Any) -> None:
+        name, given = message["name"], message["args"][1:2]
+        constraint = pyro.get_param_store()._constraints.get(name, message["kwargs"].get("constraint"))
+        if given and isinstance(given[0], torch.nn.Parameter) and constraint is constraints.real:
+            # A module inside another is announced under two names.
+            if given[0].requires_grad and not any(value is given[0] for value, _ in self.found.values()):
+                self.found[name] = given[0], constraint
+        else:
+            self.found.setdefault(name, (message["value"].detach().clone(), constraint))
+
+
+@dataclass
+class Parameter:
+    """`shown` picks as many of the value's elements as there are free ones; the constraint gives the rest."""
+
+    key: str | int
+    transform: Transform
+    line: Tensor  # The unconstrained start.
+    free: Tensor  # Positions in it.
+    shown: Tensor
+    dtype: torch.dtype
+
+    def value(self, theta: Tensor) -> Tensor:
+        if len(self.free) < self.line.numel():
+            theta = self.line.flatten().index_copy(0, self.free, theta)
+        return self.transform(theta.reshape(self.line.shape))
+
+
+def _base(constraint: Any) -> Any:
+    return _base(constraint.base_constraint) if hasattr(constraint, "base_constraint") else constraint
+
+
+def _describe(name: str, value: Tensor, constraint: Any, widen: bool) -> tuple[Parameter, list[Coordinate]]:
+    key = id(value) if isinstance(value, torch.nn.Parameter) else name
+    dtype, value, base = torch.float64 if widen else value.dtype, value.detach().double(), _base(constraint)
+    shown = torch.ones_like(value, dtype=torch.bool)
+    lower, upper = (
+        torch.as_tensor(getattr(base, side, default), dtype=torch.float64).expand(value.shape).clone()
+        for side, default in (("lower_bound", -math.inf), ("upper_bound", math.inf))
+    )
+    triangular = (constraints.lower_cholesky, constraints.softplus_lower_cholesky, constraints.positive_definite)
+    if base in triangular or base is constraints.unit_lower_cholesky:
+        transform, shown = transform_to(constraint), shown.tril(0 if base in triangular else -1)
+        lower.diagonal(0, -2, -1).fill_(0.0)
+    else:
+        try:
+            transform = biject_to(constraint)
+        except NotImplementedError:
+            raise ModelError(
+                f"The constraint of {name!r}, {constraint}, has no one-to-one map to the real line. "
+                "Declare an unconstrained parameter, and transform it in the model."
+            ) from None
+        if base is constraints.simplex:
+            shown[..., -1], lower[...], upper[...] = False, 0.0, 1.0
+        elif base in (constraints.corr_cholesky, constraints.corr_matrix):
+            shown, lower[...], upper[...] = shown.tril(-1), -1.0, 1.0
+    line, positions = transform.inv(value), torch.nonzero(shown.flatten())[:, 0]
+    free = positions if line.shape == value.shape else torch.arange(line.numel(), device=value.device)
+    if not line.isfinite().all() or not torch.allclose(transform(line), value, rtol=1e-4, atol=1e-6):
+        raise ModelError(f"The starting value of {name!r} is not strictly inside {constraint}. Choose one that is.")
+    indices = list(np.ndindex(*value.shape))
+    entries = [
+        Coordinate(
+            name + f"[{','.join(map(str, indices[at]))}]" * (value.numel() > 1),
+            "other",
+            start,
+            link=_bounded(float(lower.flatten()[at]), float(upper.flatten()[at])),
+        )
+        for at, start in zip(positions.tolist(), line.flatten()[free].tolist(), strict=True)
+    ]
+    return Parameter(key, transform, line, free, positions, dtype), entries
+
+
+def _bounded(lower: float, upper: float) -> Link:
+    """Only its range is read: `Parameters.natural` does the mapping."""
+    return replace(LOG if lower > -math.inf else IDENTITY, lower=lower, upper=upper)
+
+
+class Parameters(Coordinates):
+    """`frame` gives, for a theta, the centre `[subjects, dimension]` and spread `[dimension]` that u is measured in."""
+
+    frame: Callable[[Tensor], tuple[Tensor, Tensor]]
+
+    def __init__(self, found: dict[str, tuple[Tensor, Any]], widen: bool) -> None:
+        if not found:
+            raise ModelError("The model has no pyro.param to fit. Declare the population parameters with pyro.param.")
+        described = [_describe(name, value, constraint, widen) for name, (value, constraint) in found.items()]
+        self.parameters = [parameter for parameter, _ in described]
+        self.found = found  # Their ids are keys, so they must stay alive.
+        super().__init__([entry for _, entries in described for entry in entries], self.parameters[0].line.device)
+
+    def _split(self, theta: Tensor) -> list[tuple[Parameter, Tensor]]:
+        parts = theta.split([len(parameter.free) for parameter in self.parameters])
+        return [(parameter, parameter.value(part)) for parameter, part in zip(self.parameters, parts)]
+
+    def values(self, theta: Tensor) -> dict[str | int, Tensor]:
+        return {parameter.key: value.to(parameter.dtype) for parameter, value in self._split(theta)}
+
+    def natural(self, theta: Tensor) -> Tensor:
+        rows = [
+            torch.cat([value.flatten()[parameter.shown] for parameter, value in self._split(row)])
+            for row in theta.reshape(-1, theta.shape[-1])
+        ]
+        return torch.stack(rows).view(theta.shape)
+
+    def transport(self, old: Tensor, new: Tensor, centred: Any) -> tuple[Tensor, Tensor]:
+        (before, was), (after, now) = self.frame(old), self.frame(new)
+        held = self.tensor(centred) > 0
+        return torch.diag(torch.where(held, was / now, 1.0)), torch.where(held, (before - after) / now, 0.0)

@@ -1,0 +1,238 @@
+"""A Pyro function as a plain function: from one vector of unconstrained latent values, `z`, to its sites' densities."""
+
+import math
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+from torch.distributions import Transform, biject_to
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
+
+from .._errors import ModelError, listed
+from .sites import Site, location_and_scale, median_and_spread
+
+Choose = Callable[[Site, Transform], Tensor]
+Values = Mapping[Any, Tensor]  # Those of the `pyro.param`s: by name, or for a module's weight by its id.
+
+
+class Rewrite(TorchFunctionMode):
+    """Puts other values in place of modules' weights, and makes a failed Cholesky factor NaN, not an error for all.
+
+    A module reads its weights directly, whatever `pyro.param` returns, and may be out of reach in a closure.
+    """
+
+    def __init__(self, values: Values) -> None:
+        super().__init__()
+        self._values = values
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        args, kwargs = tree_map_only(torch.nn.Parameter, lambda p: self._values.get(id(p), p), (args, kwargs or {}))
+        if func is torch.linalg.cholesky:
+            root, failed = torch.linalg.cholesky_ex(*args, **kwargs)
+            return torch.where(failed[..., None, None] > 0, torch.nan, root)
+        return func(*args, **kwargs)
+
+
+class _Run(Messenger):
+    def __init__(self, choose: Choose, values: Values, unmasked: set[str]) -> None:
+        super().__init__()
+        self.choose, self.values, self.unmasked = choose, values, unmasked
+        self.sites: dict[str, Site] = {}
+
+    def _pyro_param(self, message: Any) -> None:
+        if message["name"] in self.values:
+            message["value"] = self.values[message["name"]]
+
+    def _pyro_sample(self, message: Any) -> None:
+        name, fn = message["name"], message["fn"]
+        message["stop"] = True
+        if site_is_subsample(message):
+            if message["value"] is None and fn.subsample_size is not None and fn.subsample_size < fn.size:
+                raise ModelError(f"The plate {name!r} draws a random subsample. Remove its subsample_size.")
+            return
+        if name in self.sites:
+            raise ModelError(f"Two sample sites are called {name!r}. Rename one.")
+        site = Site.of(message)
+        if site.observed:
+            if site.mask is not False:
+                site.log_prob, self.sites[name] = site.score(), site
+            return
+        transform = _transform(site)
+        z = self.choose(site, transform)
+        site.value = message["value"] = transform(z)
+        site.mask = True if name in self.unmasked else site.mask
+        volume = transform.log_abs_det_jacobian(z, site.value)
+        if volume.ndim > len(site.shape):
+            volume = volume.flatten(len(site.shape)).sum(-1)
+        site.log_prob, self.sites[name] = site.score() + volume, site
+
+
+def _transform(site: Site) -> Transform:
+    support = site.fn.support
+    if support.is_discrete:
+        raise ModelError(
+            f"The latent site {site.name!r} is discrete ({type(site.fn).__name__}), and only continuous ones can be "
+            "sampled. Sum it out, with MixtureSameFamily or with logsumexp in a pyro.factor; or use NUTS, which "
+            "enumerates it."
+        )
+    try:
+        return biject_to(support)
+    except NotImplementedError:
+        raise ModelError(
+            f"The support of the latent site {site.name!r}, {support}, has no map to the real line. Sample an "
+            "unconstrained site and transform it, or use poutine.reparam."
+        ) from None
+
+
+@dataclass
+class Latent:
+    """A latent site as it was first seen. `shape` is that of its unconstrained value, which is `z[span]`."""
+
+    site: Site
+    transform: Transform
+    shape: torch.Size
+    span: slice
+    centre: Tensor
+    spread: Tensor
+
+    def part(self, z: Tensor) -> Tensor:
+        return z[..., self.span].reshape(z.shape[:-1] + self.shape).to(self.centre.dtype)
+
+
+class Program:
+    """Build and use it inside `running`. `centre` and `spread` are the prior's, for each element of z."""
+
+    def __init__(self, model: Callable[..., Any], args: tuple, kwargs: dict, values: Values | None = None) -> None:
+        self.model, self.args, self.kwargs, self.values = model, args, kwargs, values or {}
+        self.rewrites = any(isinstance(key, int) for key in self.values)
+        self.latents: dict[str, Latent] = {}
+        self.size = 0
+        self._unmasked: set[str] = set()
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(0)
+            self.sites = self._run(self._discover, self.values)
+            if not self.latents:
+                raise ModelError("The model has no latent site: every pyro.sample in it is observed. Add one.")
+            self.centre = self.flat({name: latent.centre for name, latent in self.latents.items()})
+            self.spread = self.flat({name: latent.spread for name, latent in self.latents.items()})
+            self._check_observations()
+            self._check_repeatable()
+        self.n_values = self.size + sum(site.log_prob.numel() for site in self.sites.values())
+        single = any(site.log_prob.dtype != torch.float64 for site in self.sites.values())
+        self.rounding = 1e-4 if single or any(v.centre.dtype != torch.float64 for v in self.latents.values()) else 1e-9
+        self._keep_unused_priors()
+
+    def _run(self, choose: Choose, values: Values) -> dict[str, Site]:
+        with Rewrite(values) if self.rewrites else nullcontext(), _Run(choose, values, self._unmasked) as run:
+            self.model(*self.args, **self.kwargs)
+        return run.sites
+
+    def _discover(self, site: Site, transform: Transform) -> Tensor:
+        shape = torch.Size(transform.inverse_shape(site.shape + site.fn.event_shape))
+        centre, spread = location_and_scale(site.fn) or median_and_spread(site, transform, shape)
+        span = slice(self.size, self.size + shape.numel())
+        self.size = span.stop
+        latent = self.latents[site.name] = Latent(site, transform, shape, span, centre, spread)
+        latent.centre, latent.spread = (each.detach() for each in self._place(latent, centre, spread))
+        return latent.centre
+
+    def _place(self, latent: Latent, centre: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:
+        # Just off the median: two sites with the same prior, such as ka and k, often give 0/0 where they are equal.
+        offset = 0.05 * math.sin(1 + list(self.latents).index(latent.site.name))
+        return (centre + offset * spread.clamp(max=1.0)).expand(latent.shape), spread.expand(latent.shape)
+
+    def latent(self, site: Site) -> Latent:
+        latent = self.latents.get(site.name)
+        if latent is None or latent.site.shape != site.shape:
+            raise self._changing([site.name])
+        return latent
+
+    def _changing(self, names: Any) -> ModelError:
+        return ModelError(
+            f"The site {listed(map(repr, names))} comes, goes or changes shape with the latent values. "
+            "Keep the same sites in every run, and choose between them with torch.where or poutine.mask."
+        )
+
+    def flat(self, parts: Mapping[str, Tensor]) -> Tensor:
+        return torch.cat([parts[name].reshape(-1).double() for name in self.latents])
+
+    def choosing(self, choose: Choose, values: Values | None = None) -> dict[str, Site]:
+        sites = self._run(choose, self.values if values is None else values)
+        if sites.keys() != self.sites.keys():
+            raise self._changing(sites.keys() ^ self.sites.keys())
+        return sites
+
+    def __call__(self, z: Tensor, values: Values | None = None) -> dict[str, Site]:
+        """A latent site's log density is that of its unconstrained value."""
+        return self.choosing(lambda site, _: self.latent(site).part(z), values)
+
+    def prior(self, values: Values | None = None, given: Values | None = None) -> tuple[Tensor, Tensor]:
+        """`centre` and `spread` under other parameters, or given some sites' unconstrained values."""
+        centres, spreads = {}, {}
+
+        def choose(site: Site, _: Transform) -> Tensor:
+            latent, stated = self.latent(site), location_and_scale(site.fn)
+            placed = self._place(latent, *stated) if stated else (latent.centre, latent.spread)
+            centres[site.name], spreads[site.name] = placed
+            return (given or {}).get(site.name, placed[0].to(latent.centre.dtype))
+
+        self.choosing(choose, values)
+        return self.flat(centres), self.flat(spreads)
+
+    def near(self, seed: int, width: float = 0.3) -> Tensor:
+        """A point of no special kind near the prior's centre, the same in every run."""
+        noise = torch.randn(self.size, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
+        return self.centre + width * self.spread.clamp(max=1.0) * noise.to(self.centre.device)
+
+    def _check_observations(self) -> None:
+        for site in self.sites.values():
+            moving = any(isinstance(bound, Tensor) for bound in getattr(_support(site), "__dict__", {}).values())
+            if not site.observed or not isinstance(site.value, Tensor) or not site.value.numel():
+                continue
+            possible = None if moving else site.possible()
+            if possible is not None and possible.ndim <= site.log_prob.ndim and site.log_prob.isfinite().any():
+                for index in torch.nonzero(site.weighted((~possible).double()))[:1].tolist():
+                    raise ModelError(
+                        f"The observation of {site.name!r} at index {index} is missing, or cannot occur under "
+                        f"{type(site.fn).__name__}. Correct it, or leave it out with poutine.mask."
+                    )
+
+    def _check_repeatable(self) -> None:
+        for name, site in self(self.centre).items():
+            if not torch.allclose(site.log_prob, self.sites[name].log_prob, equal_nan=True):
+                raise ModelError(
+                    f"The density of {name!r} differs between two runs with the same values. Draw every random "
+                    "number with pyro.sample, and put modules with dropout in eval mode."
+                )
+
+    def _keep_unused_priors(self) -> None:
+        """A masked latent value that nothing reads, such as padding, would have no distribution. It keeps its prior."""
+        unused = set()
+        for name, latent in self.latents.items():
+            if latent.site.mask is not True:
+                masked = ~torch.as_tensor(latent.site.mask).expand(latent.site.shape)
+                masked = masked.reshape(*masked.shape, *[1] * (len(latent.shape) - masked.ndim)).expand(latent.shape)
+                z, moved = self.near(0), self.near(0)
+                moved[latent.span] = torch.where(masked.flatten(), self.near(1, 1.0)[latent.span], z[latent.span])
+                before, after = self(z), self(moved)
+                others = [key for key in before if key != name]
+                if not any(changed(before[key].log_prob, after[key].log_prob).any() for key in others):
+                    unused.add(name)
+        self._unmasked = unused
+
+
+def _support(site: Site) -> Any:
+    try:
+        return site.fn.support
+    except NotImplementedError:
+        return None
+
+
+def changed(before: Tensor, after: Tensor) -> Tensor:
+    return (before != after) & ~after.isnan()

@@ -1,0 +1,101 @@
+"""What one sample statement contributes to the log density, and where its prior lies."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pyro.distributions
+import torch
+from pyro.distributions.torch_distribution import ExpandedDistribution, MaskedDistribution
+from torch import Tensor
+from torch import distributions as dist
+
+_PRIOR_DRAWS = 101
+_VAGUE = 10.0  # A prior this wide on a log or logit scale says nothing about where to start.
+_SHIFTED = (dist.Normal, dist.LogNormal, dist.StudentT, dist.Cauchy, dist.Laplace, pyro.distributions.Logistic)
+
+
+@dataclass
+class Site:
+    """A sample statement with its wrappers taken off, so that it has a log density for each independent element."""
+
+    name: str
+    fn: Any
+    shape: torch.Size  # of the elements
+    inner: int  # How many of their dimensions lie to the right of the plates'.
+    mask: Tensor | bool
+    scale: Tensor | float
+    plates: tuple[Any, ...]
+    observed: bool
+    value: Any = None
+    log_prob: Any = None
+
+    @classmethod
+    def of(cls, message: Any) -> "Site":
+        fn, scale, inner = message["fn"], message["scale"], 0
+        mask = True if message["mask"] is None else message["mask"]
+        whole = fn.batch_shape + fn.event_shape
+        while isinstance(fn, (dist.Independent, MaskedDistribution, ExpandedDistribution)):
+            if isinstance(fn, dist.Independent):
+                inner += fn.reinterpreted_batch_ndims
+                widen = (..., *[None] * fn.reinterpreted_batch_ndims)
+                mask, scale = (each[widen] if isinstance(each, Tensor) else each for each in (mask, scale))
+            elif isinstance(fn, MaskedDistribution):
+                mask = fn._mask if mask is True else False if mask is False or fn._mask is False else mask & fn._mask
+            fn = fn.base_dist
+        shape, value = whole[: len(whole) - len(fn.event_shape)], message["value"]
+        return cls(
+            message["name"], fn, shape, inner, mask, scale, message["cond_indep_stack"], value is not None, value
+        )
+
+    def weighted(self, values: Tensor) -> Tensor:
+        if isinstance(self.scale, Tensor) or self.scale != 1:
+            values = values * self.scale
+        if self.mask is not True:
+            values = torch.where(torch.as_tensor(self.mask, device=values.device), values, 0.0)
+        if values.shape == self.shape:
+            return values
+        return values.expand(torch.broadcast_shapes(values.shape, self.shape))
+
+    def possible(self) -> Tensor | None:
+        """Which values lie in the support, if the distribution says."""
+        try:
+            return self.fn.support.check(self.value)
+        except (NotImplementedError, AttributeError, ValueError):
+            return None
+
+    def score(self) -> Tensor:
+        log_prob = self.fn.log_prob(self.value)
+        # Without validation, log_prob does not notice that a bound has moved past an observation.
+        if self.observed and isinstance(self.fn, (dist.Pareto, dist.TransformedDistribution)):
+            possible = self.possible()
+            if possible is not None and possible.ndim <= log_prob.ndim:
+                log_prob = torch.where(possible, log_prob, -torch.inf)
+        return self.weighted(log_prob)
+
+
+def location_and_scale(fn: Any) -> tuple[Tensor, Tensor] | None:
+    """Those of a prior on the unconstrained scale, for the families that state them."""
+    if isinstance(fn, _SHIFTED):
+        return fn.loc, fn.scale
+    if isinstance(fn, dist.MultivariateNormal):
+        return fn.loc, fn.stddev
+    if isinstance(fn, dist.TransformedDistribution) and isinstance(fn.base_dist, dist.Normal):
+        kinds = [type(transform) for transform in fn.transforms]
+        if kinds in ([], [dist.ExpTransform], [dist.SigmoidTransform]):
+            return fn.base_dist.loc, fn.base_dist.scale
+    return None
+
+
+def median_and_spread(site: Site, transform: dist.Transform, shape: torch.Size) -> tuple[Tensor, Tensor]:
+    """The same for any prior, from the quartiles of its draws. An improper or a vague one gets 0 and 1."""
+    try:
+        draws = transform.inv(site.fn.expand(site.shape).sample((_PRIOR_DRAWS,)))
+    except NotImplementedError:
+        like = [value for value in vars(site.fn.support).values() if isinstance(value, Tensor)]
+        zeros = like[0].new_zeros(shape) if like else torch.zeros(shape)
+        return zeros, zeros + 1
+    low, median, high = draws.sort(0).values[[_PRIOR_DRAWS // 4, _PRIOR_DRAWS // 2, 3 * _PRIOR_DRAWS // 4]]
+    spread = (high - low) / 1.349
+    widest = torch.inf if site.fn.support in (dist.constraints.real, dist.constraints.real_vector) else _VAGUE
+    usable = (spread > 0) & (spread < widest)
+    return torch.where(usable, median, 0.0), torch.where(usable, spread, 1.0)
