@@ -1,5 +1,6 @@
 """The data as validated arrays, a value for each kept row, in the file's order."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError, listed
-from .cells import Column
+from .cells import Column, is_number
 from .sheet import key
 
 Endpoint = int | str | None
@@ -51,10 +52,15 @@ class Records:
 
     def numbers(self, column: Column) -> np.ndarray:
         if column.levels is not None:
-            row = column.stray if column.stray is not None else int(np.isfinite(column.values).argmax())
+            words = [code for code, level in enumerate(column.levels) if not is_number(level)]
+            rows = np.isin(column.values, words) if words else np.isfinite(column.values)
+            row = int(rows.argmax()) if column.stray is None else column.stray
+            censored = " For a value below a limit, write the limit, with 1 in a CENS column."
             raise DataError(
-                f"{self.where(row)}: {column.shown()[row]!r} in column {column.name} is not a number. "
-                "Correct it, or write a dot if the value is missing."
+                f"{self.where(row)}: {column.levels[int(column.values[row])]!r} in column {column.name} is not a "
+                "number. Correct it, or write a dot if the value is missing."
+                + censored
+                * (key(column.name) == self.roles.get("y"))
             )
         return column.values
 
@@ -72,7 +78,7 @@ class Records:
     @cached_property
     def first_rows(self) -> np.ndarray:
         """The position of each subject's first row."""
-        return np.unique(self.subject, return_index=True)[1]
+        return first_rows(self.subject)
 
     @cached_property
     def previous(self) -> np.ndarray:
@@ -101,9 +107,15 @@ class Records:
         return pd.DataFrame(shown)
 
 
+def first_rows(subject: np.ndarray) -> np.ndarray:
+    """Subjects are numbered as they appear, so no sort is needed."""
+    highest = np.maximum.accumulate(subject)
+    return np.searchsorted(highest, np.arange(highest[-1] + 1))
+
+
 def endpoint_name(column: Column, value: float) -> int | str:
     """Whole numbers as `int`, others as text."""
     if column.levels is None:
         return int(value) if float(value).is_integer() else str(value)
     text = column.levels[int(value)]
-    return int(text) if text.isdecimal() else text
+    return int(text) if re.fullmatch(r"0|-?[1-9][0-9]{0,17}", text) else text

@@ -1,0 +1,154 @@
+"""Finds the table among the rows of a file: its header, and the lines that are no part of it."""
+
+import re
+from array import array
+from collections import Counter
+from collections.abc import Callable, Iterator, MutableSequence, Sequence
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError
+from .sheet import Sheet, key, named
+
+Row = tuple[int, list[Any]]  # A line's number, and its cells.
+Likeness = Callable[[Sequence[Any]], int]  # How much a row looks like the header.
+
+_HEADER_WITHIN = 1000  # rows
+_ENOUGH_DATA = 30  # rows
+_CHUNK = 100_000  # Cells are packed into arrays this many at a time: as Python strings they take ten times the memory.
+_STARTS_AS_NUMBER = re.compile(r"[-+]?[.,]?\d|\.$")
+# A spreadsheet's error, such as #N/A or #REF!, is a value.
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]$)|[@;]|```)")
+
+
+def is_comment(first_cell: Any) -> bool:
+    return bool(_COMMENT.match(str(first_cell)))
+
+
+def _filled(cells: Sequence[Any]) -> list[str]:
+    return [text for cell in cells if (text := str(cell).strip())]
+
+
+def _numbers(cells: Sequence[Any]) -> int:
+    return sum(bool(_STARTS_AS_NUMBER.match(text)) for text in _filled(cells))
+
+
+def is_data(cells: Sequence[Any]) -> bool:
+    return 1 < len(_filled(cells)) <= 2 * _numbers(cells)
+
+
+def top_rows(rows: Iterator[Row]) -> list[Row]:
+    """Takes enough rows to hold the header and some data."""
+    top, data = [], 0
+    for row in islice(rows, _HEADER_WITHIN):
+        top.append(row)
+        data += is_data(row[1]) and not is_comment(row[1][0])
+        if data >= _ENOUGH_DATA:
+            break
+    return top
+
+
+def _find_header(source: str, top: list[Row], likeness: Likeness) -> int:
+    widths = Counter(len(cells) for _, cells in top if _filled(cells) and not is_comment(cells[0]))
+    usual = widths.most_common(1)[0][0] if widths else 0
+    merits = []
+    for _, cells in top:
+        like, words = likeness(cells), not is_data(cells)
+        # A title may use the same words as the header, but is seldom as wide as the rows.
+        merits.append((like > 0 and words and abs(len(cells) - usual) <= 1, like, len(_filled(cells))))
+    best = merits.index(max(merits))
+    if best + 1 < len(top) and merits[best + 1] == merits[best] and is_comment(top[best][1][0]):
+        best += 1
+    header = top[best][1]
+    if not merits[best][1] and is_data(header):
+        raise DataError(f"{source} has no header. Name its columns: read_data(..., names=['id', 'time', 'dv', ...]).")
+    for line, cells in top[:best]:
+        if len(cells) == len(header) and _numbers(cells) > 1 and is_data(cells) and not is_comment(cells[0]):
+            raise DataError(
+                f"{source}, row {line}: there is data above the header. Move the header to the top, or start this "
+                "line with #."
+            )
+    return best
+
+
+def tabulate(source: str, rows: Iterator[Row], likeness: Likeness, names: Sequence[str] | None, typed: bool) -> Sheet:
+    """`typed` says that cells may be numbers or dates, as a workbook's are, and not only text."""
+    top = top_rows(rows)
+    if not any(_filled(cells) for _, cells in top):
+        raise DataError(f"{source} is empty. It needs a header and one row for each observation.")
+    if names is None:
+        above = _find_header(source, top, likeness)
+        header, body = top[above][1], top[above + 1 :]
+        if header[0] in ("#", "@") and any(len(cells) == len(header) - 1 and is_data(cells) for _, cells in body):
+            header = header[1:]
+    else:
+        header = list(names)
+        # A title may hold a number, but then it is not as wide as the rows.
+        starts = (_numbers(cells) > (len(cells) != len(header)) for _, cells in top)
+        above = next((position for position, found in enumerate(starts) if found), len(top))
+        body = top[above:]
+    dropped = Counter({"above the table": above})
+    lines = array("q")
+    dtype = object if typed else pd.StringDtype("pyarrow")
+    pieces: list[list[pd.Series]] = [[] for _ in header]
+    for chunk in _chunks(source, chain(body, rows), header, lines, dropped):
+        for start, piece in enumerate(pieces):
+            piece.append(pd.Series(chunk[start :: len(header)], dtype=dtype))
+    columns = [(pd.concat(piece) if len(piece) > 1 else piece[0]).array for piece in pieces]
+    return Sheet(source, named(source, header, columns), np.array(lines), +dropped)
+
+
+def _chunks(
+    source: str, rows: Iterator[Row], header: list[Any], lines: MutableSequence[int], dropped: Counter[str]
+) -> Iterator[list[Any]]:
+    """The cells of the rows that belong to the table, end to end. Each row is noted in `lines` or `dropped`."""
+    chunk: list[Any] = []
+    width, keys = len(header), [key(name) for name in header]
+    last = max((position for position, name in enumerate(keys) if name), default=0)
+    first_lines: dict[int, int] = {}  # Of each width.
+    ends_empty = False
+    for line, cells in rows:
+        # This loop runs once a row, so the usual row, which starts with a digit, is asked the least.
+        start = str(cells[0]).lstrip() if cells else ""
+        if not start[:1].isdigit():
+            if not (start or _filled(cells)):
+                dropped["empty"] += 1
+                continue
+            if key(start) == keys[0] and [key(cell) for cell in cells] == keys:
+                dropped["a repeated header"] += 1
+                continue
+            if len(cells) != width and (is_comment(start) or (start[:1] == "C" and _is_remark(start, cells))):
+                dropped["commented out"] += 1
+                continue
+        found = len(cells)
+        if found != width:
+            if found <= last or _filled(cells[width:]):
+                raise _wrong_width(source, line, found, width)
+            cells = (cells + [""] * width)[:width]
+        if found not in first_lines:
+            first_lines[found] = line
+        ends_empty = ends_empty or cells[last] == ""
+        lines.append(line)
+        chunk += cells
+        if len(chunk) >= _CHUNK:
+            yield chunk
+            chunk = []
+    yield chunk
+    # Separators at the end of a line are harmless, unless they may be an empty last value that was pushed along.
+    if ends_empty and len(first_lines) > 1:
+        raise _wrong_width(source, first_lines[max(first_lines)], max(first_lines), min(first_lines))
+
+
+def _is_remark(start: str, cells: list[Any]) -> bool:
+    """NONMEM's C starts a comment, but a short row of subject C01 is a mistake."""
+    return start.split()[0] == "C" or not (is_data(cells) or any(map(str.isdigit, start.split()[0])))
+
+
+def _wrong_width(source: str, line: int, found: int, width: int) -> DataError:
+    return DataError(
+        f"{source}, row {line} has {found} value{'s' * (found != 1)}, but there are {width} columns. Write a dot for a "
+        "missing value, quote a value that holds the separator, and start a comment with #."
+    )
