@@ -69,6 +69,7 @@ FORMS = {
     "spaces mixed with tabs": lambda f: text(f, sep=" ", na_rep=".").replace(" ", " \t", 40),
     "padded": lambda f: text(f).replace(",", " , "),
     "all quoted": lambda f: text(f, quoting=csv.QUOTE_ALL),
+    "whole lines quoted": lambda f: "".join(f'"{line}"\n' for line in text(f).splitlines()),
     "CRLF": lambda f: text(f).replace("\n", "\r\n"),
     "CR": lambda f: text(f).replace("\n", "\r"),
     "CRCRLF": lambda f: text(f).replace("\n", "\r\r\n"),
@@ -136,6 +137,8 @@ def test_a_covariate_on_the_first_row_only(clean, same):
 def test_a_column_of_comment_marks(clean, tmp_path):
     (path := tmp_path / "a.csv").write_text(text(pd.DataFrame({"C": np.where(clean.index % 9, ".", "C")}).join(clean)))
     np.testing.assert_array_equal(nlme.read_data(path).to_frame().iloc[:, 1:], clean[clean.index % 9 > 0])
+    moved = clean.assign(C=np.where(clean.index % 9, ".", "C"))
+    np.testing.assert_array_equal(nlme.read_data(moved).to_frame().iloc[:, :-1], clean[clean.index % 9 > 0])
 
 
 @pytest.mark.parametrize("label", ["S-{}", "{:03}", "C{}", "#{}", "1.{:02}"])
@@ -184,6 +187,7 @@ FRAMES = {
     "nullable": lambda f: f.convert_dtypes(),
     "arrow": lambda f: f.convert_dtypes(dtype_backend="pyarrow"),
     "categorical": lambda f: f.astype("category"),
+    "big-endian": lambda f: f.astype(">f8").astype({"id": ">i4"}),
     "sparse": lambda f: f.astype(pd.SparseDtype(float)),
     "objects": lambda f: f.astype(object).where(f.notna(), None),
     "objects with dots": lambda f: f.astype(object).where(f.notna(), "."),
@@ -206,7 +210,7 @@ def test_frames(form, clean, same):
     frame = FRAMES[form](clean)
     before = frame.copy(deep=True)
     same(frame)
-    assert frame.equals(before)
+    assert frame.astype(object).equals(before.astype(object))
 
 
 @pytest.mark.parametrize("levels", ["id", ["id", "time"]])

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +35,8 @@ def _hours(text: str, decimal: str) -> float | None:
     if not (match := _CLOCK.fullmatch(text)):
         return parse_number(text, decimal)
     hour, minute, second, half, _, sign, zone_hour, zone_minute = match.groups()
+    if half and int(hour) > 12 + 11 * (half.lower() == "pm"):
+        return None
     whole = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
     zone = int(sign + "1") * (int(zone_hour) + int(zone_minute or 0) / 60) if sign else 0
     return whole - zone + int(minute) / 60 + float((second or "0").replace(",", ".")) / 3600
@@ -41,10 +44,10 @@ def _hours(text: str, decimal: str) -> float | None:
 
 def _day(text: str, order: str) -> float | None:
     """A date as a count of days. A plain number is one already, as NONMEM, SAS and spreadsheets write it."""
-    if re.fullmatch(r"[0-9]{8}", text):
-        text = f"{text[:4]}-{text[4:6]}-{text[6:]}"
+    if re.fullmatch(r"[0-9]{6}|[0-9]{8}", text):
+        text = f"{text[:-4]}-{text[-4:-2]}-{text[-2:]}"
     if not (match := _STAMP.fullmatch(text)):
-        return parse_number(text)
+        return None if (number := parse_number(text)) is None else np.floor(number)
     fields = [field for field in match.groups()[:-1] if field]
     if len(fields[0]) == 4 and fields[0].isdigit():
         order = "ydm" if order == "ydm" and fields[1].isdigit() else "ymd"
@@ -94,11 +97,10 @@ def _elapsed_days(sheet: Sheet, name: str, found: Texts, order: str | None, firs
     return first
 
 
-def elapsed_hours(
-    sheet: Sheet, roles: dict[str, str], order: str | None, decimal: str, first_row: np.ndarray
-) -> np.ndarray:
+def elapsed_hours(sheet: Sheet, roles: dict[str, str], options: dict[str, Any], first_row: np.ndarray) -> np.ndarray:
     """`first_row` gives, for each row, the position of its subject's first."""
     time, date = roles["time"], roles.get("date")
+    order, decimal = options["date_order"], options["decimal"] or "."
     cells = sheet.columns[time]
     if cells.dtype.kind == "M" and not date:
         return hours(cells - cells[first_row])
@@ -110,16 +112,21 @@ def elapsed_hours(
         days = _elapsed_days(sheet, time, found, order, first_row)
     else:
         clock = _parsed(sheet, time, found, [_hours(text, decimal) for text in found[1]])
+        if date:
+            _refuse_clock_without_colon(sheet, time, clock, first_row)
     # A spreadsheet may put one made-up date before every clock time.
     if date and not days.any():
         days = _elapsed_days(sheet, date, distinct(sheet.columns[date]), order, first_row)
     elapsed = 24 * days + (clock - clock[first_row])
     if not (date or any(stamps)):
-        if (backwards := (np.diff(elapsed) < 0) & (np.diff(first_row) == 0)).any():
+        if (backwards := (elapsed[1:] < 0) | ((np.diff(elapsed) < 0) & (np.diff(first_row) == 0))).any():
             raise DataError(
                 f"{sheet.where(int(backwards.argmax()) + 1)}: the clock time in column {time} runs backwards, and "
                 "there is no date. Add a DATE column, or give the time in hours."
             )
+        day = next((name for name in sheet.columns if key(name) == "day"), None)
+        if day and options["date"] is None:
+            sheet.doubt(0, f"column {time} was read without {day}. Pass date={day!r} to add it, or date=False.")
         if "amt" not in roles and (late := clock[first_row] != 0).any():
             sheet.doubt(
                 int(late.argmax()),
@@ -129,9 +136,21 @@ def elapsed_hours(
     return elapsed
 
 
-def refuse_hours_of_day(sheet: Sheet, time: str, date: str, values: np.ndarray, subject: np.ndarray) -> None:
+def _refuse_clock_without_colon(sheet: Sheet, time: str, values: np.ndarray, first_row: np.ndarray) -> None:
+    """Beside a date, times that start at 800 or 1330 are hardly hours."""
+    possible = ((values >= 0) & (values <= 2400)).all() and np.isin(values % 100, range(60)).all()
+    if possible and np.median(values[first_row]) >= 100:
+        row = int(np.argmax(values >= 100))
+        raise DataError(
+            f"{sheet.where(row)}: {values[row]:.0f} in column {time} may be a clock time. Write it with a colon if "
+            "it is, or pass date=False if it is the time since the start."
+        )
+
+
+def refuse_hours_of_day(sheet: Sheet, time: str, date: str, values: np.ndarray, first_row: np.ndarray) -> None:
     """Beside a date, a plain number may be the hour of the day (as in NONMEM) or the time since the start."""
-    new_day = (np.diff(distinct(sheet.columns[date])[0]) != 0) & (np.diff(subject) == 0)
+    _refuse_clock_without_colon(sheet, time, values, first_row)
+    new_day = (np.diff(distinct(sheet.columns[date])[0]) != 0) & (np.diff(first_row) == 0)
     by_name = key(date) != "date" and not (values > 24).any()
     if (doubtful := new_day & (by_name | (values[1:] <= values[:-1]))).any():
         raise DataError(

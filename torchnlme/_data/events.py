@@ -8,7 +8,7 @@ from .._errors import listed
 from .cells import Column, parse_number
 from .records import Records
 from .roles import DOSE_DETAILS, Choices, synonyms
-from .sheet import Sheet
+from .sheet import FAILED_FORMULA, Sheet
 
 MAX_ROWS_A_SUBJECT = 1_000_000
 MAX_DOSES_A_SUBJECT = 100_000
@@ -123,6 +123,11 @@ def check(records: Records) -> None:
         for role, name in records.roles.items()
         if role not in ("id", "endpoint", "occasion", "date", "limit")
     }
+    for role in (role for role in ("endpoint", "occasion") if role in records.roles):
+        column = records.columns[records.roles[role]]
+        for code, level in enumerate(column.levels or ()):
+            if FAILED_FORMULA.fullmatch(level):
+                refuse(role, column.values == code, f"is {level}, a failed formula. Correct it.")
     for role in values:
         refuse(role, np.isinf(values[role]), "is infinite. Correct it.")
     if "time" in values:

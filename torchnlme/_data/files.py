@@ -13,7 +13,7 @@ import pandas as pd
 from .._errors import DataError, listed
 from .layout import Likeness, Row, tabulate, top_rows
 from .sheet import Sheet, from_frame
-from .text import choose_separator, decode, split
+from .text import choose_separator, decode, split, unwrap
 
 _CARD = 80  # A SAS transport file is padded with spaces to a multiple of this many bytes.
 
@@ -43,9 +43,14 @@ def from_file(
     except Exception as error:  # Each library has its own ways to fail on a damaged file.
         raise DataError(f"{path} cannot be read ({error}). Check that it is whole, or save it as CSV.") from error
     notes: list[str] = []
-    text = decode(path, encoding, notes)
+    text = unwrap(decode(path, encoding, notes))
     separator = sep or choose_separator(path, text, likeness, None if names is None else len(names))
     table = tabulate(str(path), split(path, text, separator), likeness, names, typed=False)
+    if not sep and separator == " " and (mixed := [name for name in table.columns if re.search("[,;]", name)]):
+        raise DataError(
+            f"{path}: the header mixes spaces with another separator, in {mixed[0]!r}. Use one throughout, or pass "
+            "sep=' ' if that is a column's name."
+        )
     table.notes, table.separator = notes, separator
     return table
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError
-from .sheet import Sheet, key, named
+from .sheet import FAILED_FORMULA, Sheet, key, named
 
 Row = tuple[int, list[Any]]  # A line's number, and its cells.
 Likeness = Callable[[Sequence[Any]], int]  # How much a row looks like the header.
@@ -21,7 +21,7 @@ _ENOUGH_DATA = 30  # rows
 _CHUNK = 100_000  # Cells are packed into arrays this many at a time: as Python strings they take ten times the memory.
 _STARTS_AS_NUMBER = re.compile(r"[-+]?[.,]?\d|\.$")
 # A spreadsheet's error, such as #N/A or #REF!, is a value.
-_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]$)|[@;]|```)")
+_COMMENT = re.compile(rf"\s*(?!#N/A|{FAILED_FORMULA.pattern}$)([#@;]|```)")
 
 
 def is_comment(first_cell: Any) -> bool:

@@ -170,14 +170,14 @@ def _columns(
     durations = cells is not None and cells.dtype.kind == "m"
     if time and (has_clock_times(cells) or options["date"] or (date and durations and _within_a_day(cells))):
         first_row = first_rows(subject)[subject]
-        sheet.columns[time] = elapsed_hours(sheet, roles, options["date_order"], options["decimal"] or ".", first_row)
+        sheet.columns[time] = elapsed_hours(sheet, roles, options, first_row)
         sheet.notes.append("Time is in hours since each subject's first row.")
     else:
         roles.pop("date", None)
         sheet.notes += ["Time is in hours."] * durations
     columns, mark = parse_columns(sheet, options["decimal"], labels=(roles["id"], date))
     if time and date and "date" not in roles and columns[time].levels is None:
-        refuse_hours_of_day(sheet, time, date, columns[time].values, subject)
+        refuse_hours_of_day(sheet, time, date, columns[time].values, first_rows(subject)[subject])
     for name, column in columns.items():
         if column.levels and len(column.levels) <= _MOST_CATEGORIES and name != roles["id"]:
             doubt_lookalikes(sheet, name, (column.values, column.levels))

@@ -21,6 +21,12 @@ def drop_other_rows(sheet: Sheet, roles: dict[str, str]) -> None:
         if texts.str.fullmatch("[1-9][0-9]{0,14}", na=False).all():
             sheet.columns[roles["id"]] = texts.astype("int64[pyarrow]").to_numpy(np.int64)
     _drop_comments(sheet, roles["id"])
+    for name in list(sheet.columns)[1:]:
+        # NONMEM's column of marks may have been moved, and is known by holding nothing else.
+        if key(name) == "c" and not is_numeric(sheet.columns[name]):
+            blank, texts = _blank(sheet, name), distinct(sheet.columns[name])[1]
+            if blank.any() and all(is_missing(text) or text in ("C", "c") for text in texts):
+                sheet.drop(~blank, "commented out")
     if _blank(sheet, roles["id"]).any():
         sheet.drop(np.all([_blank(sheet, name) for name in sheet.columns], axis=0), "empty")
     if len(sheet.rows) > 1 and _starts_with_units(sheet, roles):
@@ -68,13 +74,17 @@ def _drop_comments(sheet: Sheet, id_name: str) -> None:
     sheet.drop(marked[codes], "commented out")
 
 
+def _has_digit(text: str) -> bool:
+    return any(map(str.isdigit, text))
+
+
 def _starts_with_units(sheet: Sheet, roles: dict[str, str]) -> bool:
     """Whether the first row holds no number, and is no subject's, while the second is like data."""
     measure, ids = sheet.columns[roles.get("time") or roles.get("y") or roles["id"]], sheet.columns[roles["id"]]
     unit, value, label = as_text(measure[0]), as_text(measure[1]), as_text(ids[0])
-    if any(map(str.isdigit, unit)) or not value.lstrip("-.")[:1].isdigit() or label == as_text(ids[1]):
+    if _has_digit(unit) or not _has_digit(value):
         return False
-    if is_missing(unit) and any(map(str.isalnum, label)):
+    if any(map(str.isalnum, label)) and (is_missing(unit) or _has_digit(label) or not _has_digit(as_text(ids[1]))):
         return False
     return not any(is_number(as_text(cells[0])) for cells in sheet.columns.values())
 
@@ -94,7 +104,7 @@ def doubt_lookalikes(sheet: Sheet, name: str, found: Texts) -> None:
 def _identifiers(sheet: Sheet, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Each row's position, or -1, in the identifiers. These are whole numbers where that loses nothing."""
     if is_numeric(cells := sheet.columns[name]):
-        subject, ids = pd.factorize(cells.astype(float) if cells.dtype == np.float16 else cells)
+        subject, ids = pd.factorize(cells.astype(float, copy=False) if cells.dtype.kind == "f" else cells)
         whole = ids.dtype.kind == "f" and (np.abs(ids) < 2**53).all() and (ids % 1 == 0).all()
         return subject, ids.astype(np.int64) if whole else ids
     codes, texts = distinct(cells)
@@ -114,7 +124,7 @@ def _identifiers(sheet: Sheet, name: str) -> tuple[np.ndarray, np.ndarray]:
 def _refuse_summary(sheet: Sheet, name: str, found: Texts) -> None:
     """A word on one row, among identifiers that all have digits, is a total, a footnote or a spreadsheet's error."""
     codes, texts = found
-    words = [code for code, text in enumerate(texts) if not (is_missing(text) or any(map(str.isdigit, text)))]
+    words = [code for code, text in enumerate(texts) if not (is_missing(text) or _has_digit(text))]
     if 0 < 2 * len(words) <= sum(not is_missing(text) for text in texts) and (np.bincount(codes)[words] == 1).all():
         raise DataError(
             f"{sheet.where(first_with(codes, words[0]))}: {texts[words[0]]!r} in column {name} is unlike the other "

@@ -1,5 +1,6 @@
 """A table of cells as it was found, before anything is made of them."""
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
@@ -12,6 +13,8 @@ import pandas as pd
 from .._errors import DataError, DataWarning, warn
 
 Cells = Any  # A NumPy array of numbers, or a NumPy or pandas array of anything else.
+
+FAILED_FORMULA = re.compile(r"#[A-Z/0]+[!?]")  # Such as #DIV/0! or #NAME?
 
 # Full-width forms become ASCII and invisible marks go. NFKC would do that too, but it also makes 103 of 10³.
 _PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | dict.fromkeys([0x200B, 0x200E, 0x200F, 0xFEFF])
@@ -78,7 +81,7 @@ def named(source: str, names: Sequence[object], columns: Sequence[Cells]) -> dic
 def _cells(column: pd.Series) -> Cells:
     """Not a copy where that can be helped: the copy is made with the conversion to floats."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind not in "mM":
-        return column.to_numpy()
+        return column.to_numpy().astype(column.dtype.newbyteorder("="), copy=False)
     if column.dtype.kind in "biuf":
         return column.to_numpy(float, na_value=np.nan) if column.hasnans else np.asarray(column)
     return column.array

@@ -43,7 +43,7 @@ def decode(path: Path, encoding: str | None, notes: list[str]) -> bytes:
         raw = raw.decode(encoding or "utf-8").encode(errors="replace")
     except UnicodeDecodeError as error:
         if encoding:
-            before = raw[: error.start].decode(encoding, errors="replace")
+            before = raw[: error.start].decode(error.encoding, errors="replace")
             raise _undecodable(path, before, f"the text is not {encoding}") from None
         if foreign := _NOT_WESTERN.search(raw):
             before = raw[: max(foreign.start(), error.start)].decode("latin-1")
@@ -55,6 +55,13 @@ def decode(path: Path, encoding: str | None, notes: list[str]) -> bytes:
         if (position := raw.find(b"\0")) >= 0:
             raise _undecodable(path, raw[:position].decode(), "this is not text")
     return raw.replace(codecs.BOM_UTF8, b"").replace(b"\r\r\n", b"\n").rstrip(b"\x1a")
+
+
+def unwrap(text: bytes) -> bytes:
+    """A spreadsheet that took each line for one cell saves it in quotation marks."""
+    if not re.fullmatch(rb'(?:"(?:[^"\r\n]|"")*+"(?:[\r\n]++|\Z))++', text):
+        return text
+    return b"\n".join(line[1:-1].replace(b'""', b'"') for line in text.splitlines())
 
 
 def split(path: Path, text: bytes, separator: str) -> Iterator[Row]:
