@@ -1,5 +1,6 @@
 """Nonlinear mixed-effects models in PyTorch and Pyro."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import datasets, events, pk
@@ -12,12 +13,14 @@ from ._model.model import Model
 from ._model.ordinal import ordinal
 from ._model.parameters import LogitNormal, LogNormal, Normal, ProbitNormal, fixed
 from ._model.residual import AdditiveError, CombinedError, ExponentialError, PowerError, ProportionalError
+from ._results.compare import compare
 from ._results.fit import Fit
 from ._results.predict import predict
 from ._results.simulate import simulate
 from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from . import plot
     from ._pyro import MALA, LaplaceIMH, RandomWalk, fit_pyro, to_pyro
 
 __all__ = [
@@ -42,6 +45,7 @@ __all__ = [
     "ProportionalError",
     "RandomWalk",
     "SpeedWarning",
+    "compare",
     "datasets",
     "evaluate",
     "events",
@@ -51,6 +55,7 @@ __all__ = [
     "ode",
     "ordinal",
     "pk",
+    "plot",
     "predict",
     "read_data",
     "simulate",
@@ -59,9 +64,9 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    """Pyro is slow to import, so it waits until one of the names that need it is used."""
+    """Pyro and Matplotlib are slow to import, so they wait until a name that needs them is used."""
     if name not in __all__:
         raise AttributeError(f"module 'torchnlme' has no attribute {name!r}")
-    from . import _pyro
-
-    return getattr(_pyro, name)
+    if name == "plot":
+        return importlib.import_module(".plot", __name__)
+    return getattr(importlib.import_module("._pyro", __name__), name)

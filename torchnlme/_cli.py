@@ -12,6 +12,7 @@ from ._data import Data, read_data
 from ._errors import DataError, ModelError, listed
 from ._fitting import fit
 from ._model.model import Model
+from ._results.display import METHODS
 from ._version import __version__
 
 NOT_CONVERGED = 3
@@ -60,7 +61,7 @@ def _parser() -> argparse.ArgumentParser:
         "model", type=Path, help="a Python file with one nlme.Model subclass, or an instance called `model`"
     )
     command.add_argument("data", help=f"a data file, or one of the data sets {listed(datasets.__all__)}")
-    command.add_argument("--method", default="saem", type=str.lower, choices=["saem"])
+    command.add_argument("--method", default="saem", type=str.lower, choices=list(METHODS))
     command.add_argument("--seed", type=int, default=0)
     command.add_argument("--out", type=Path, metavar="DIR", help="write the results here")
     command.add_argument("--overwrite", action="store_true", help="replace results that are already in DIR")

@@ -7,21 +7,23 @@ from ._density.checks import check_start, require_observations
 from ._density.model_density import ModelDensity
 from ._density.session import resolve_device, running
 from ._errors import FitWarning, warn
-from ._estimators.run import run_saem, score_exactly
+from ._estimators.approximate import Approximated
+from ._estimators.run import run_saem, score_exactly, seeded
 from ._estimators.settings import SAEM
 from ._model.model import Model, individual_parameters
 from ._progress import Progress
-from ._results.fit import Fit, Origin
+from ._results.display import METHODS
+from ._results.fit import Fit
 from ._results.individual import summarise
+from ._results.origin import Origin
 from ._results.summary import Summary
 
 
-def _settings(method: str | SAEM) -> SAEM:
-    if isinstance(method, SAEM):
-        return method
-    if not isinstance(method, str) or method.lower() != "saem":
-        raise ValueError(f"method must be 'saem' or nlme.SAEM(...); it is {method!r}.")
-    return SAEM()
+def method_name(method: str | SAEM) -> str:
+    name = "saem" if isinstance(method, SAEM) else method.lower() if isinstance(method, str) else None
+    if name not in METHODS:
+        raise ValueError(f"method must be one of {list(METHODS)}, or nlme.SAEM(...); it is {method!r}.")
+    return name
 
 
 def announce(summary: Summary) -> None:
@@ -41,13 +43,18 @@ def _run(
     move: bool,
 ) -> Fit:
     individual_parameters(model)
-    settings, where, records = _settings(method), resolve_device(device), as_records(data)
+    name, where, records = method_name(method), resolve_device(device), as_records(data)
     require_observations(records)
     with running(torch.float64, where), Progress(progress) as bar:
         density = ModelDensity(model, records, where)
         check_start(density)
-        estimate = run_saem(density, settings, seed, bar) if move else score_exactly(density, seed, bar)
-        summary = summarise(density, estimate, "saem", seed, move)
+        if name != "saem":
+            estimate = Approximated(density, name).run(move, seeded(density, seed), bar)
+        elif move:
+            estimate = run_saem(density, method if isinstance(method, SAEM) else SAEM(), seed, bar)
+        else:
+            estimate = score_exactly(density, seed, bar)
+        summary = summarise(density, estimate, name, seed, move)
         origin = Origin(density.coordinates.fitted(estimate.theta), records)
     if move:
         announce(summary)

@@ -12,6 +12,8 @@ from .._model.links import IDENTITY, Link
 
 Kind = Literal["typical", "coefficient", "omega", "iov", "correlation", "error", "other"]
 
+AT_BOUND, UNIDENTIFIED = "is at its bound", "is not identified by the data"
+
 
 @dataclass
 class Coordinate:
@@ -79,8 +81,12 @@ class Coordinates:
         for position, (entry, value, error) in enumerate(zip(self.free, theta.tolist(), se.tolist())):
             if entry.link.unit_free and error > 10:
                 upper = value > (0 if entry.link.upper < math.inf else entry.start)
-                found[position] = f"is at its bound, {entry.link.upper if upper else entry.link.lower:g}"
+                found[position] = f"{AT_BOUND}, {entry.link.upper if upper else entry.link.lower:g}"
         return found
+
+    def dependents(self, position: int) -> list[int]:
+        """The free coordinates that cease to matter when this one is at its bound."""
+        return []
 
     def transport(self, old: Tensor, new: Tensor, centred: Sequence[bool]) -> tuple[Tensor, Tensor] | None:
         """How the random effects' coordinates change with theta, as `u @ matrix.T + offset`; None if they do not."""

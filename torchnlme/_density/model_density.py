@@ -165,7 +165,9 @@ class ModelDensity(Density):
                     return result
                 self._checked = True
                 job = (self.function(task), mode, theta, own, draws, subjects)
-                if matches_plain_torch(self.table, self.cells, *job, result, thorough=not self._loops):
+                if matches_plain_torch(
+                    self.table, self.cells, *job, result, most=1 if self._loops else 16 if new else 2
+                ):
                     return result
                 for key in [key for key in _kernels if key[0] == self._digest]:
                     del _kernels[key]

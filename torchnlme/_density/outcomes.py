@@ -1,5 +1,6 @@
 """The log density of one endpoint's rows, given the distribution that the model returned for it."""
 
+import copy
 import math
 from typing import Any, NamedTuple
 
@@ -69,6 +70,16 @@ def gaussian(distribution: Any, rows: Observed) -> Gaussian:
     decay = torch.where(follows, rows.time - last_time, 1.0) / correlation_time
     remaining = torch.where(follows, torch.sqrt(-torch.expm1(-2 * decay)), 1.0)
     return Gaussian(y, loc + scale * torch.exp(-decay) * last_z, scale * remaining)
+
+
+def with_spread_of(other: Any, distribution: Any) -> dist.Distribution:
+    """A normal distribution with its own mean and the other's spread."""
+    mixed = copy.copy(other)
+    if isinstance(mixed, dist.LogNormal):
+        mixed.base_dist = dist.Normal(distribution.loc, other.scale, validate_args=False)
+    else:
+        mixed.loc = distribution.loc
+    return mixed
 
 
 def _log_normal_between(lower: Tensor, upper: Tensor) -> Tensor:

@@ -23,10 +23,10 @@ from .._model.table import Table
 from .._model.terms import Term
 from .._model.views import Columns, internal
 from .._native.control import hold
-from .coordinates import Coordinate, Coordinates, Kind
+from .coordinates import AT_BOUND, Coordinate, Coordinates, Kind
 from .correlation import Correlations
 
-_AT_BOUND = 0.1  # standard errors
+_NEAR_BOUND = 0.1  # standard errors
 
 
 class Population(Coordinates):
@@ -38,6 +38,7 @@ class Population(Coordinates):
         self._declare_variances()
         self._declare_modules()
         super().__init__(self._entries, device)
+        self._last: tuple[Tensor, Tensor, Tensor] | None = None
         absent = len(self.entries)
         slots = [[row.get(term, absent) for term in range(len(self._terms))] for row in self.coefficient_slots]
         self._coefficients = self.index(slots).reshape(-1)
@@ -143,6 +144,13 @@ class Population(Coordinates):
         """`[effects, terms]`: the mean that each effect varies around is this times the subject's terms."""
         return self.coefficients(values).index_select(0, self.owners) * self._between.to(values.dtype)[:, None]
 
+    def effects_at(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+        """`effect_coefficients` and `factor`. An iteration asks for one theta's several times, so the last is kept."""
+        if self._last is None or self._last[0] is not theta:
+            values = self.complete(theta)
+            self._last = theta, self.effect_coefficients(values), self.factor(values)
+        return self._last[1:]
+
     def individual(
         self, values: Tensor, u: Tensor, x: Columns, centred: Sequence[bool] = ()
     ) -> tuple[dict[str, Tensor], Tensor, Tensor]:
@@ -186,11 +194,11 @@ class Population(Coordinates):
         return torch.stack([(factor if held else identity)[effect] for effect, held in enumerate(centred)])
 
     def transport(self, old: Tensor, new: Tensor, centred: Sequence[bool]) -> tuple[Tensor, Tensor]:
-        before, after = self.complete(old), self.complete(new)
-        drift = self.effect_coefficients(before) - self.effect_coefficients(after)
+        (before, source), (after, target) = self.effects_at(old), self.effects_at(new)
+        drift = before - after
         if not all(centred):
             drift = drift * self.tensor(centred)[:, None]
-        source, target = (self._frame(self.factor(values), centred) for values in (before, after))
+        source, target = self._frame(source, centred), self._frame(target, centred)
         solved = torch.linalg.solve_triangular(target, torch.cat([source, drift], 1), upper=False)
         return solved[:, : len(centred)], self.terms @ solved[:, len(centred) :].T
 
@@ -230,15 +238,22 @@ class Population(Coordinates):
         natural[..., self._sds] = natural[..., self._sds].abs()
         return natural
 
+    def dependents(self, position: int) -> list[int]:
+        entry = self.free[position]
+        names = (f"omega_{entry.name}", f"iov_{entry.name}") if entry.kind == "typical" else ()
+        return [other for other, each in enumerate(self.free) if each.name in names]
+
     def bounds(self, theta: Tensor, se: Tensor) -> dict[int, str]:
         found = super().bounds(theta, se)
         natural = self.natural(theta)[self.free_positions].tolist()
         for position, (entry, value, error) in enumerate(zip(self.free, theta.tolist(), se.tolist())):
-            if entry.kind in ("omega", "iov") and entry.link is IDENTITY and abs(value) < _AT_BOUND * error:
-                found[position] = "is at its bound, 0"
-            elif entry.kind == "correlation" and abs(math.cos(value)) < _AT_BOUND * min(error, 3.0):
+            if entry.kind in ("omega", "iov") and entry.link is IDENTITY and abs(value) < _NEAR_BOUND * error:
+                found[position] = f"{AT_BOUND}, 0"
+            elif entry.kind == "correlation" and abs(math.cos(value)) < _NEAR_BOUND * min(error, 3.0):
                 whole = abs(natural[position]) > 0.99
-                found[position] = f"is at its bound, {natural[position]:+.0f}" if whole else "makes its block singular"
+                found[position] = (
+                    f"{AT_BOUND}, {natural[position]:+.0f}" if whole else f"{AT_BOUND}, where its block is singular"
+                )
         return found
 
     def fitted(self, theta: Tensor) -> Model:

@@ -28,9 +28,9 @@ def _same(a: Tensor, b: Tensor) -> bool:
     return bool((torch.isclose(a, b, rtol=tolerance, atol=tolerance) | (torch.minimum(a.abs(), b.abs()) > 1e12)).all())
 
 
-def _of_each_length(lengths: np.ndarray) -> np.ndarray:
+def _of_each_length(lengths: np.ndarray, most: int = _LENGTHS_CHECKED) -> np.ndarray:
     positions = np.unique(lengths, return_index=True)[1]
-    return positions[np.unique(np.linspace(0, len(positions) - 1, _LENGTHS_CHECKED).round().astype(int))]
+    return positions[np.unique(np.linspace(0, len(positions) - 1, most).round().astype(int))]
 
 
 def matches_plain_torch(
@@ -43,14 +43,14 @@ def matches_plain_torch(
     draws: Tensor,
     subjects: Tensor,
     result: Tensor,
-    thorough: bool,
+    most: int = _LENGTHS_CHECKED,
 ) -> bool:
     """Whether a batched result is what the function gives on subjects' own rows, at their first draw."""
     assert mode != "average"
     lengths = table.lengths[subjects.numpy()]
     offsets = np.cumsum(lengths) - lengths
     plain, batched = [], []
-    for unit in _of_each_length(lengths)[: None if thorough else 1].tolist():
+    for unit in _of_each_length(lengths, most).tolist():
         start = table.starts[int(subjects[unit])]
         plain.append(function(theta, cells[start : start + lengths[unit]], own[unit], draws[unit % len(draws), 0]))
         batched.append(result[offsets[unit] : offsets[unit] + lengths[unit], 0] if mode == "rows" else result[unit, 0])
@@ -84,7 +84,7 @@ def choose_batching(batched: Batched, probe: Probe, scoring: bool) -> str:
         (False, False, False, "it branches on a parameter with a Python `if`, or cannot be batched. Use torch.where"),
     ]:
         try:
-            if matches_plain_torch(batched.table, batched.cells, *job, batched(*job), thorough=True):
+            if matches_plain_torch(batched.table, batched.cells, *job, batched(*job)):
                 return reason
         except (RuntimeError, NotImplementedError, TypeError):
             if not batched.over_draws:

@@ -16,10 +16,12 @@ from .._model.parameters import Individual
 from .._model.table import Table
 from .._model.views import Columns, Parameters, internal
 from .._native.control import hessian, jacobian
-from .outcomes import Observed, information_terms, prediction, row_log_density
+from .outcomes import Observed, information_terms, prediction, row_log_density, with_spread_of
 from .population import Population
 
 Curvature = Literal["linearised", "hessian", "expected", "outer"]
+# One more is internal: linearised, with the residual variance held at its value for u = 0, as in FO and FOCE.
+Shape = Curvature | Literal["no interaction"]
 
 
 class Subject(Protocol):
@@ -28,7 +30,7 @@ class Subject(Protocol):
     def log_joint(self, theta: Tensor, u: Tensor, centred: Sequence[bool] = ()) -> tuple[Tensor, Tensor]:
         """log p(y, u; theta), and the individual parameters on their natural scale."""
 
-    def curvature(self, theta: Tensor, u: Tensor, kind: Curvature) -> tuple[Tensor, Tensor, Tensor]:
+    def curvature(self, theta: Tensor, u: Tensor, kind: Shape) -> tuple[Tensor, Tensor, Tensor]:
         """The log joint density, its gradient in u, and the precision of a normal approximation there."""
 
 
@@ -133,7 +135,7 @@ class ModelSubject:
         returned, parameters, log_prior = self.forward(theta, u, centred)
         return self.row_log_density(self.endpoints(returned)).sum() + log_prior, parameters
 
-    def curvature(self, theta: Tensor, u: Tensor, kind: Curvature) -> tuple[Tensor, Tensor, Tensor]:
+    def curvature(self, theta: Tensor, u: Tensor, kind: Shape) -> tuple[Tensor, Tensor, Tensor]:
         identity = torch.eye(len(u), dtype=u.dtype, device=u.device)
         if kind == "hessian":
             value, gradient, second, _ = hessian(lambda u: self.log_joint(theta, u), u)
@@ -142,12 +144,17 @@ class ModelSubject:
             value, gradient, _ = jacobian(lambda u: self.log_joint(theta, u), u)
             return value, gradient, identity + (gradient + u)[:, None] * (gradient + u)
 
+        typical = self.endpoints(self.forward(theta, torch.zeros_like(u))[0]) if kind == "no interaction" else {}
+
         def by_row(u: Tensor) -> tuple[Tensor, Tensor]:
             distributions = self.endpoints(self.forward(theta, u)[0])
+            distributions |= {
+                endpoint: with_spread_of(other, distributions[endpoint]) for endpoint, other in typical.items()
+            }
             quantities, weights = [self.row_log_density(distributions)], []
             for endpoint, distribution in distributions.items():
                 rows = self.observed(endpoint)
-                for quantity, weight in information_terms(distribution, rows, kind == "linearised"):
+                for quantity, weight in information_terms(distribution, rows, kind != "expected"):
                     quantities.append(torch.where(rows.scored, quantity, 0.0))
                     weights.append(torch.where(rows.scored, weight, 0.0))
             return torch.stack(quantities, 1), torch.stack(weights, 1)

@@ -10,7 +10,6 @@ from .._density.density import Density
 from .._density.model_density import ModelDensity
 from .._density.population import Population
 from .._density.subject import Subject
-from .._model.links import LOG
 from .._native.control import hessian
 from .._samplers.modes import inverse_root
 
@@ -79,30 +78,29 @@ class GaussianStep:
             (number, position[slot]) for number, (pair, slot) in enumerate(pairs.items()) if pair[0] not in held
         ]
         self._pairs, self._angles = population.index(open_pairs).reshape(-1, 2).T
-        self._blocks = torch.eye(density.dimension, dtype=torch.float64, device=density.device)
+        self._identity = torch.eye(density.dimension, dtype=torch.float64, device=density.device)
+        self._blocks = self._identity.clone()
         for first, second in pairs:
             self._blocks[first, second] = self._blocks[second, first] = 1.0
         self._gram = density.total((population.terms.T @ population.terms)[None])
         self.coordinates = {*self._means.tolist(), *self._sds.tolist(), *self._angles.tolist()}
-        assert not any(population.free[position].link is LOG for position in self._sds.tolist())
 
     def statistics(self, theta: Tensor, u: Tensor, subjects: Tensor | None) -> tuple[Tensor, Tensor]:
         population = self._population
-        values = population.complete(theta)
+        means, factor = population.effects_at(theta)
         terms = population.terms if subjects is None else population.terms[subjects.to(u.device, non_blocking=True)]
-        phi = (terms @ population.effect_coefficients(values).T)[:, None] + u.double() @ population.factor(values).T
+        phi = (terms @ means.T)[:, None] + u.double() @ factor.T
         flat = phi.flatten(0, 1)
         return phi.mean(1).T @ terms, flat.T @ flat / u.shape[1]
 
-    def maximise(self, theta: Tensor, statistics: Statistics, floor: float) -> Tensor:
-        """Generalised least squares given the covariance, then the covariance given that. `floor` limits an SD's fall."""
-        population, gram, theta = self._population, self._gram, theta.clone()
-        values = population.complete(theta)
-        means, factor = population.effect_coefficients(values), population.factor(values)
-        inverse = torch.linalg.solve_triangular(
-            factor, torch.eye(len(factor), dtype=factor.dtype, device=factor.device), upper=False
-        )
-        precision = inverse.T @ inverse
+    def maximise(self, current: Tensor, theta: Tensor, statistics: Statistics, floor: float) -> Tensor:
+        """Generalised least squares given the covariance, then the covariance given that.
+
+        The answer is written into `theta`. `floor` limits an SD's fall from `current`.
+        """
+        population, gram = self._population, self._gram
+        means, factor = population.effects_at(current)
+        precision = torch.linalg.solve_ex(factor @ factor.T, self._identity)[0]
         normal = precision[self._effects[:, None], self._effects] * gram[self._terms[:, None], self._terms]
         # The ridge only matters where covariates are collinear, and leaves those directions as they are.
         normal = normal + torch.diag(1e-10 * normal.diagonal() + 1e-300)
@@ -117,9 +115,7 @@ class GaussianStep:
         theta[self._sds] = torch.maximum((self._pooling @ variances).sqrt(), floor * theta[self._sds].abs())
         if len(self._angles):
             sds = variances.sqrt()
-            correlation = torch.lerp(
-                covariance / (sds[:, None] * sds) * self._blocks, torch.diag(torch.ones_like(sds)), 1e-4
-            )
+            correlation = torch.lerp(covariance / (sds[:, None] * sds) * self._blocks, self._identity, 1e-4)
             theta[self._angles] = population.correlations.angles(correlation)[self._pairs]
         return theta
 
@@ -202,7 +198,7 @@ class MStep:
                 log_sd, theta[self._factors] + torch.log(theta.new_full((), floor))
             )
         if self._gaussian:
-            following = self._gaussian.maximise(following, self.statistics, floor)
+            following = self._gaussian.maximise(theta, following, self.statistics, floor)
         return torch.where(following.isfinite().all(), following, theta)
 
     def _score_step(

@@ -5,8 +5,10 @@ every threshold independent of units.
 """
 
 import numpy as np
+import torch
 
-from .._samplers.importance import Integral
+from .._density.coordinates import UNIDENTIFIED, Coordinates
+from .._samplers.importance import Derivatives
 
 _SIGNIFICANT = 4.0  # Monte Carlo standard errors
 _ROUNDING = 1e-11
@@ -14,12 +16,15 @@ _INVOLVED = 0.03  # The share of a flat direction from which a coordinate counts
 
 
 class Quadratic:
-    def __init__(self, integral: Integral, n_subjects: int, noise_is_final: bool = False) -> None:
-        self.integral = integral
-        size = np.sqrt(np.maximum(np.abs(integral.information.diagonal()), integral.complete))
+    def __init__(self, derivatives: Derivatives, n_subjects: int, noise_is_final: bool = False) -> None:
+        self.derivatives = derivatives
+        size = np.sqrt(np.maximum(np.abs(derivatives.information.diagonal()), derivatives.complete))
         self._size = np.where(size > 1e-150, size, 1.0)
         self._square = np.outer(self._size, self._size)
-        self._information, self._noise = integral.information / self._square, integral.information_noise / self._square
+        self._information, self._noise = (
+            derivatives.information / self._square,
+            derivatives.information_noise / self._square,
+        )
         flat, rest = self._flat_directions(n_subjects)
         curvatures, directions, noise = self._principal(rest)
         doubtful = np.abs(curvatures) < _SIGNIFICANT * noise + _ROUNDING
@@ -38,7 +43,7 @@ class Quadratic:
         self._curvatures, self._directions = np.maximum(np.abs(curvatures), 2 * noise + _ROUNDING), directions
         self.covariance = directions / self._curvatures @ directions.T / self._square
         self.se = np.sqrt(self.covariance.diagonal())
-        self.conditional_se = 1 / np.sqrt(np.maximum(np.abs(integral.information.diagonal()), 1e-300))
+        self.conditional_se = 1 / np.sqrt(np.maximum(np.abs(derivatives.information.diagonal()), 1e-300))
 
     def _principal(self, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The curvatures within a subspace, their directions, and their Monte Carlo errors."""
@@ -53,29 +58,40 @@ class Quadratic:
         that is merely weak; the curvature must then confirm it, since a variance at zero has no score either.
         """
         size = len(self._size)
-        excess, turn = np.linalg.eigh((self.integral.outer - 9 * self.integral.score_noise) / self._square)
+        excess, turn = np.linalg.eigh((self.derivatives.outer - 9 * self.derivatives.score_noise) / self._square)
         curvatures, directions, noise = self._principal(turn[:, excess < _ROUNDING])
         slack = 2e-3 if n_subjects > 2 * size else 1e-8  # Just off a curved ridge there is a little curvature.
         flat = directions[:, np.abs(curvatures) < _SIGNIFICANT * noise + slack]
         return flat, np.linalg.svd(flat)[0][:, flat.shape[1] :] if flat.size else np.eye(size)
+
+    def problems(self, coordinates: Coordinates, theta: torch.Tensor) -> dict[int, str]:
+        """A phrase for each coordinate that has no standard error."""
+        vague = self.unidentified | (self.se > 10 * coordinates.reach.cpu().numpy())
+        bounds = coordinates.bounds(theta, torch.from_numpy(self.conditional_se))
+        found = dict.fromkeys(np.flatnonzero(vague).tolist(), UNIDENTIFIED)
+        return found | {
+            position: phrase for position, phrase in bounds.items() if self.conditional_se[position] < 1e100
+        }
 
     def _in_standard_errors(self, values: np.ndarray) -> float:
         return float(np.max(np.abs(values) / np.where(self.se > 0, self.se, np.inf), initial=0.0))
 
     def remaining(self) -> float:
         """Newton's step in standard errors: that of the worst coordinate, or the root mean square along the principal axes."""
-        step = self.covariance @ self.integral.score
-        return max(self._in_standard_errors(step), float(np.sqrt(abs(step @ self.integral.score) / max(len(step), 1))))
+        step = self.covariance @ self.derivatives.score
+        return max(
+            self._in_standard_errors(step), float(np.sqrt(abs(step @ self.derivatives.score) / max(len(step), 1)))
+        )
 
     def step_noise(self) -> float:
         """The Monte Carlo error of that step, likewise."""
-        spread = self.covariance @ self.integral.score_noise
+        spread = self.covariance @ self.derivatives.score_noise
         worst = self._in_standard_errors(np.sqrt(np.abs((spread @ self.covariance).diagonal())))
         return max(worst, float(np.sqrt(abs(spread.trace()) / max(len(spread), 1))))
 
     def se_noise(self, among: np.ndarray) -> float:
         """The largest relative Monte Carlo error of a standard error."""
-        change = ((self.covariance @ self.integral.information_noise) * self.covariance).sum(2)
+        change = ((self.covariance @ self.derivatives.information_noise) * self.covariance).sum(2)
         usable = among & (self.se > 0)
         return float(np.max(0.5 * np.sqrt((change**2).sum(0))[usable] / self.se[usable] ** 2, initial=0.0))
 
@@ -85,7 +101,7 @@ class Quadratic:
     def step(self, reach: np.ndarray, radius: float) -> np.ndarray:
         """Newton's step with every curvature taken as downward, damped to stay within each reach and the radius."""
         directions, curvatures = self._directions, self._curvatures
-        slope = directions.T @ (self.integral.score / self._size)
+        slope = directions.T @ (self.derivatives.score / self._size)
         # At the bottom of a valley, such as a variance that should not be zero, the slope is no guide.
         slope = np.where(self._rising, np.copysign(np.maximum(np.abs(slope), np.sqrt(curvatures)), slope), slope)
         penalty = np.zeros(len(reach))

@@ -1,58 +1,25 @@
 """From near the maximum to the maximum: Newton's method on the importance-sampled likelihood."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._density.coordinates import AT_BOUND, UNIDENTIFIED
 from .._density.density import Density
 from .._density.population import Population
 from .._errors import listed
 from .._samplers.importance import Frame, Integral, Integrator
+from .estimate import NOISE_TOLERANCE, STEP_TOLERANCE, Estimate, shortfall
 from .newton import Quadratic
 
-STEP_TOLERANCE = 0.03  # standard errors
-NOISE_TOLERANCE = 0.02  # standard errors
 _SE_NOISE = 0.01  # relative
 _LOGLIK_NOISE = 0.002  # for each subject
 _MOST_PASSES = 120
 _MOST_POINTS, _MOST_POINTS_FOR_POLISH = 2**16, 2**12  # for a subject, in each replicate
 _UNINFORMED, _INFORMED = 0.03, 0.08  # Where an effect stops being centred, and where it starts again.
 _HIDDEN = 0.02  # The observed share of a coordinate's complete information, below which draws follow it.
-
-
-@dataclass
-class Estimate:
-    """Where an estimator ended. `covariance` is that of theta, and `problems` has a phrase for some of its coordinates."""
-
-    theta: Tensor
-    loglik: float
-    loglik_se: float
-    each_loglik: Tensor
-    centre: Tensor  # A start for each subject's mode.
-    moments: Tensor | None
-    information: np.ndarray
-    outer: np.ndarray
-    covariance: np.ndarray
-    problems: dict[int, str]
-    remaining: float
-    noise: float
-    failure: str  # Why it has not converged, or nothing.
-    path: list[Tensor] = field(default_factory=list)
-
-
-def _problems(density: Density, theta: Tensor, quadratic: Quadratic) -> dict[int, str]:
-    coordinates = density.coordinates
-    found = dict.fromkeys(np.flatnonzero(quadratic.unidentified).tolist(), "is not identified by the data")
-    for position, entry in enumerate(coordinates.free):
-        if quadratic.se[position] > 10 * entry.reach:
-            found[position] = "is not identified by the data"
-    bounds = coordinates.bounds(theta, torch.from_numpy(quadratic.conditional_se))
-    return found | {
-        position: phrase for position, phrase in bounds.items() if quadratic.conditional_se[position] < 1e100
-    }
 
 
 class Refinement:
@@ -70,6 +37,8 @@ class Refinement:
         self._choose_centring(self.integrator.informed())
         self.path: list[Tensor] = []
         self._metric: Tensor | None = None
+        self._drift = np.zeros(len(theta))
+        self._parked: dict[int, str] = {}
         self._passes = 0
         self._exhausted = False
 
@@ -114,9 +83,35 @@ class Refinement:
                     reach[position] = 0.5 * abs(theta[position]) if centred else np.inf
         return reach
 
-    def _add_points(self, quadratic: Quadratic, problems: dict[int, str], factor: float = 0.0) -> bool:
+    def _problems(self, quadratic: Quadratic) -> dict[int, str]:
+        return quadratic.problems(self.density.coordinates, self.theta) | self._parked
+
+    def _park(self, quadratic: Quadratic, problems: dict[int, str]) -> None:
+        """Stop differentiating in a parameter that has gone all the way to a bound: through a solver, that is costly."""
+        coordinates = self.density.coordinates
+        for position, phrase in problems.items():
+            outward = quadratic.derivatives.score[position] * (-1 if phrase.endswith(" 0") else 1) > 0
+            if (
+                phrase.startswith(AT_BOUND)
+                and coordinates.free[position].link.unit_free
+                and outward
+                and quadratic.conditional_se[position] > 30
+            ):
+                self._parked |= dict.fromkeys(coordinates.dependents(position), UNIDENTIFIED) | {position: phrase}
+        self.frame = self.frame._replace(parked=tuple(sorted(self._parked)))
+
+    def _hastened(self, step: np.ndarray, quadratic: Quadratic, stuck: int) -> np.ndarray:
+        """Towards a bound on a log or logit scale, Newton's steps never grow, and each gains less. Lengthen them."""
+        logged = np.array([entry.link.unit_free for entry in self.density.coordinates.free], dtype=bool)
+        drift = np.sign(step) * (logged & (np.abs(step) > 0.3) & (quadratic.conditional_se > 1) & (not stuck))
+        again, self._drift = drift * self._drift > 0, drift
+        return np.where(again, 3 * step, step)
+
+    def _add_points(
+        self, integral: Integral, quadratic: Quadratic, problems: dict[int, str], factor: float = 0.0
+    ) -> bool:
         """Add points if an error is above its target, or to divide the step's variance by `factor`."""
-        integral, density = quadratic.integral, self.density
+        density = self.density
         regular = np.array([position not in problems for position in range(len(self.theta))], dtype=bool)
         needed = max((quadratic.step_noise() / (0.7 * NOISE_TOLERANCE)) ** 2, 4.0 * quadratic.doubtful, factor)
         polish = (quadratic.se_noise(regular) / _SE_NOISE) ** 2
@@ -136,7 +131,7 @@ class Refinement:
         integral = self._integrate(self.theta)
         while np.isfinite(integral.loglik) and not integral.broken:
             quadratic = Quadratic(integral, density.n_subjects, self._exhausted)
-            problems, remaining = _problems(density, self.theta, quadratic), quadratic.remaining()
+            problems, remaining = self._problems(quadratic), quadratic.remaining()
             tick(f"refining: {remaining:.2f} SE to go")
             if self._passes >= _MOST_PASSES or stuck > 8:
                 break
@@ -145,6 +140,8 @@ class Refinement:
             self._choose_centring(integral.informed)
             hidden = np.abs(integral.information.diagonal()) < _HIDDEN * integral.complete
             self.frame = self.frame._replace(followed=before.followed or bool(hidden[list(before.coupled)].any()))
+            if move and remaining < 0.5 and density.dimension:
+                self._park(quadratic, problems)
             if self.frame.centred != before.centred:
                 self.integrator.drift.zero_()
             noise, exhausted = quadratic.step_noise(), self._exhausted
@@ -152,16 +149,18 @@ class Refinement:
             arrived = remaining <= (STEP_TOLERANCE if density.dimension else 1e-4) and (
                 quadratic.concave or quadratic.doubtful
             )
-            near = arrived or not move or remaining < max(1.0, 4 * noise)
+            near = arrived or not move or remaining < max(0.1, 3 * noise)
             lost_in_noise = move and not arrived and remaining < 3 * noise
-            added = near and self.frame == before and self._add_points(quadratic, problems, 2.0 * lost_in_noise)
+            added = (
+                near and self.frame == before and self._add_points(integral, quadratic, problems, 2.0 * lost_in_noise)
+            )
             settled = not added and self.frame == before and self._exhausted == exhausted
             if settled and (arrived or not move or (lost_in_noise and noise > NOISE_TOLERANCE)):
                 break
             if not move or (noise > 0.5 and remaining < 2 * noise):
                 integral = self._integrate(self.theta)
                 continue
-            step = quadratic.step(self._reach(), radius)
+            step = self._hastened(quadratic.step(self._reach(), radius), quadratic, stuck)
             following = self._try(self.theta + torch.from_numpy(step).to(density.device), integral)
             if following is None:
                 radius, stuck = quadratic.length(step) / 4, stuck + 1
@@ -196,22 +195,14 @@ class Refinement:
         else:
             quadratic = Quadratic(integral, density.n_subjects, noise_is_final=True)
             problems, remaining, noise = (
-                _problems(density, self.theta, quadratic),
+                self._problems(quadratic),
                 quadratic.remaining(),
                 quadratic.step_noise(),
             )
             covariance = quadratic.covariance if quadratic.concave else covariance
-            failure = (
-                "the likelihood curves upward in some direction, so this is not a maximum"
-                if not quadratic.concave
-                else f"the maximum is still {remaining:.2f} standard errors away"
-                if remaining > STEP_TOLERANCE
-                else f"the Monte Carlo error of the estimates is still {noise:.2f} standard errors"
-                if noise > NOISE_TOLERANCE
-                else f"importance sampling is unreliable for {integral.poor:.0f} subjects"
-                if integral.poor
-                else ""
-            )
+            failure = shortfall(quadratic)
+            if integral.poor and not failure:
+                failure = f"importance sampling is unreliable for {integral.poor:.0f} subjects"
         return Estimate(
             self.theta,
             integral.loglik,

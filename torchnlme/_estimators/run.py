@@ -4,7 +4,8 @@ import torch
 
 from .._density.density import Density
 from .._progress import Progress
-from .refine import Estimate, Refinement
+from .estimate import Estimate
+from .refine import Refinement
 from .saem import REVIEW_EVERY, Trainer
 from .settings import SAEM
 

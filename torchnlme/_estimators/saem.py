@@ -14,7 +14,7 @@ from .._samplers.variational import fit_variational
 from .mstep import MStep, carry
 from .settings import SAEM
 
-REVIEW_EVERY = 5  # iterations. Only a review waits for the device.
+REVIEW_EVERY = 3  # iterations. Only a review waits for the device.
 _STEPS = 4  # of the independent sampler, in each iteration
 _DRAWS = 256  # Subjects times chains, at least.
 _STALLED = 20  # rejections in a row
@@ -44,7 +44,7 @@ class Trainer:
     def __init__(self, density: Density, settings: SAEM, generator: torch.Generator) -> None:
         self.density, self.settings, self.generator = density, settings, generator
         self.mstep = MStep(density)
-        self.smooth = (5 if settings.refine else 200) if settings.smooth is None else settings.smooth
+        self.smooth = (2 if settings.refine else 200) if settings.smooth is None else settings.smooth
         chains = (
             settings.chains or min(-(-_DRAWS // density.n_subjects), 32 if density.cheap else 4)
             if density.dimension
@@ -54,7 +54,7 @@ class Trainer:
         theta = self._widened(start) if settings.anneal is None and settings.explore is None else start
         u = density.zeros(density.size, 1 + chains, density.dimension)
         self.state = State(
-            theta, u, density.zeros(density.size), [start], settings.explore, density.zeros(density.size)
+            theta, u, density.zeros(density.size, chains), [start], settings.explore, density.zeros(density.size)
         )
         self.walks = RandomWalks((self._factor(theta) ** 2).sum(1))
 
@@ -71,7 +71,7 @@ class Trainer:
     def _factor(self, theta: Tensor) -> Tensor:
         population = self.density.coordinates
         if isinstance(population, Population):
-            return population.factor(population.complete(theta))
+            return population.effects_at(theta)[1]
         return torch.eye(self.density.dimension, dtype=theta.dtype, device=theta.device)
 
     @property
@@ -112,7 +112,7 @@ class Trainer:
             proposal = fit_variational(density, state.theta, proposal, self.generator, subjects)
         tails = "gaussian" if settings.proposal == "gaussian" else "student"
         states, moved = independent(density, state.theta, chains, proposal, tails, _STEPS, self.generator, subjects)
-        state.rejections[chosen] = torch.where(moved.any(1).all(1) & found, 0.0, state.rejections[chosen] + _STEPS)
+        state.rejections[chosen] = torch.where(moved.any(1) & found[:, None], 0.0, state.rejections[chosen] + _STEPS)
         # A chain that stands higher than the mode has found a better one.
         higher = states.value[:, -1, 0] > proposal.value + 1
         state.u[chosen] = torch.cat(
@@ -136,14 +136,14 @@ class Trainer:
     def review(self) -> None:
         """Find the subjects whose proposal is failing, and decide whether exploring is over."""
         state, density = self.state, self.density
-        troubled = torch.nonzero(state.rejections >= _STALLED)[:, 0].cpu()
+        troubled = torch.nonzero(state.rejections.amax(1) >= _STALLED)[:, 0].cpu()
         state.troubled = troubled if len(troubled) else None
         if state.explored is None:
             if not self._is_fast() or not density.dimension:
                 state.height = self._modes(state.u[:, :1], None, warm=False).log_mass().nan_to_num(0.0, 0.0, 0.0)
             height = float(density.total(state.height))
             # Newton's method takes over from nearby. Without it, SAEM has to get all the way on its own.
-            least = 10 if self.settings.refine and self._is_fast() and not self.settings.anneal else 100
+            least = 6 if self.settings.refine and self._is_fast() and not self.settings.anneal else 100
             level = height - state.reviewed < 0.5 + 0.02 * density.n_subjects
             if (level and state.iteration >= least) or state.iteration >= _MOST_EXPLORING + least:
                 state.explored = state.iteration

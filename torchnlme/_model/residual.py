@@ -57,6 +57,11 @@ class ErrorModel(Declaration):
     def _sd(self, prediction: Tensor) -> Any:
         raise NotImplementedError
 
+    def _slope(self, prediction: Tensor) -> Any:
+        """The derivative, in the prediction, of the part of the SD that grows with it: NONMEM's interaction term."""
+        power = getattr(self, "power", 1.0)
+        return getattr(self, "b", 0.0) * power * prediction.abs() ** (power - 1)
+
     def forward(self, prediction: Tensor) -> dist.Distribution:
         return Residual(prediction, self._sd(prediction), self)
 
@@ -137,6 +142,9 @@ class ExponentialError(ErrorModel):
 
     def __init__(self, a: float, *, correlation_time: float | None = None) -> None:
         super().__init__({"a": a}, correlation_time, False)
+
+    def _sd(self, prediction: Tensor) -> Any:
+        return self.a
 
     def forward(self, prediction: Tensor) -> dist.Distribution:
         return LogResidual(prediction, self.a, self)

@@ -51,6 +51,13 @@ class Table:
             matrix[:, position] = values[self.rows]
         return torch.from_numpy(matrix).to(device, dtype)
 
+    def rows_of(self, subjects: np.ndarray) -> np.ndarray:
+        """The positions in the records of these subjects' rows."""
+        lengths = self.lengths[subjects]
+        return self.rows[
+            np.repeat(self.starts[subjects] - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
+        ]
+
     def by_subject(self, values: np.ndarray, what: str, remedy: str) -> np.ndarray:
         """One value for each of the table's subjects, from rows that must agree."""
         records = self.records

@@ -117,6 +117,8 @@ def _gather(shape: Shape, x: Symbolic, dim: int, index: Symbolic, **_: Any) -> n
 
 
 def _index_select(shape: Shape, x: Symbolic, dim: int, index: Symbolic) -> np.ndarray:
+    if not is_rows(x.shape[dim]) and all(node.op == "const" for node in index.nodes.flat):
+        return x.nodes.take([int(node.payload) for node in index.nodes.flat], dim)
     along = [-1 if axis == dim % len(x.shape) else 1 for axis in range(len(x.shape))]
     return _gather(shape, x, dim, Symbolic(index.nodes.reshape(along), shape))
 

@@ -2,27 +2,23 @@
 
 import copy
 import math
-from dataclasses import dataclass
+import os
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
 
-from .._data import Records
+from .._data import Source, as_records
 from .._model.model import Model
 from . import display, uncertainty
+from .forecast import Forecast, forecast
+from .linearisation import linearised_information
+from .origin import Origin, standardised_modes, table
 from .summary import Summary
 
 Kind = Literal["hessian", "score", "sandwich", "linearised"]
-
-
-@dataclass
-class Origin:
-    """The fitted model and its data."""
-
-    model: Model
-    records: Records
 
 
 class Fit:
@@ -30,6 +26,7 @@ class Fit:
 
     def __init__(self, summary: Summary, origin: Origin | None) -> None:
         self._summary, self._known_origin = summary, origin
+        self._archive: bytes | None = None  # The file, if the fit was opened without its model.
 
     @property
     def _origin(self) -> Origin:
@@ -81,6 +78,82 @@ class Fit:
         """With the log of the number of subjects for each free parameter."""
         return -2 * self.loglik + self._n_free * math.log(self._summary.n_subjects)
 
+    @property
+    def bicc(self) -> float:
+        """Monolix's corrected BIC: log(subjects) for a parameter of the random effects, log(observations) for any other."""
+        summary = self._summary
+        between = int((summary.between & ~summary.fixed).sum())
+        return (
+            -2 * self.loglik
+            + between * math.log(summary.n_subjects)
+            + (self._n_free - between) * math.log(summary.n_observations)
+        )
+
+    def covariance(self, kind: Kind = "hessian") -> pd.DataFrame:
+        """The covariance of the estimates on their natural scale.
+
+        `kind` is "hessian" (NONMEM's R), "score" (S), "sandwich" (NONMEM's default), or "linearised" (Monolix's).
+        """
+        if kind not in get_args(Kind):
+            raise ValueError(f"kind must be one of {get_args(Kind)}; it is {kind!r}.")
+        summary = self._summary
+        if kind == "linearised":
+            with self._origin.density() as density:
+                information = linearised_information(density, standardised_modes(density, summary))
+                slopes = density.coordinates.slopes(density.coordinates.start).numpy()
+            free = uncertainty.regular_inverse(summary, information, "linearised information")
+        else:
+            free, slopes = uncertainty.free_covariance(summary, kind), summary.slopes
+        names = self.estimates.index
+        return pd.DataFrame(uncertainty.natural_covariance(summary, free, slopes), index=names, columns=names)
+
+    def standard_errors(self, kind: Kind = "hessian") -> pd.Series:
+        """The roots of the diagonal of `covariance(kind)`."""
+        return pd.Series(np.sqrt(self.covariance(kind).to_numpy().diagonal()), index=self.estimates.index, name="se")
+
+    def correlation(self, kind: Kind = "hessian") -> pd.DataFrame:
+        """The correlations of the estimates that have a standard error."""
+        covariance = self.covariance(kind)
+        se = np.sqrt(covariance.to_numpy().diagonal())
+        return covariance.loc[se > 0, se > 0] / np.outer(se[se > 0], se[se > 0])
+
+    def condition_number(self, kind: Kind = "hessian") -> float:
+        """The largest eigenvalue of `correlation(kind)` over the smallest, as NONMEM's users quote it."""
+        correlation = self.correlation(kind)
+        return float(np.linalg.cond(correlation)) if correlation.size else math.nan
+
+    def intervals(self, level: float = 0.95, kind: Kind = "hessian") -> pd.DataFrame:
+        """Wald intervals, `lower` and `upper`, on a scale that keeps each parameter within its range."""
+        ends = uncertainty.intervals(self._summary, self.standard_errors(kind).to_numpy(), level)
+        return pd.DataFrame(ends, index=self.estimates.index, columns=["lower", "upper"])
+
+    def table(
+        self, *names: str, individual: Literal["mode", "draw"] = "mode", replicates: int = 1000, seed: int = 0
+    ) -> pd.DataFrame:
+        """A row for each observation, in the file's order. With no names, the usual ones.
+
+        A name is one of NONMEM's items ("PRED", "CWRES", "NPDE"...), a column of the data, or a column of `individual`.
+        With `individual="draw"` the items use a draw from each subject's conditional distribution in place of its mode,
+        so that shrinkage hides nothing. The Monte Carlo items use `replicates` simulations.
+        """
+        return table(self._origin, self._summary, names, individual, replicates, seed)
+
+    def forecast(
+        self,
+        data: Source,
+        times: Sequence[float] | None = None,
+        *,
+        level: float = 0.95,
+        draws: int = 2000,
+        seed: int = 0,
+    ) -> Forecast:
+        """New subjects' `parameters` and predicted `curve`, given their doses and any samples, with intervals.
+
+        The curve is at `times`, or else at the data's rows. The intervals hold `level` of each subject's conditional
+        distribution; they leave out residual error and the uncertainty of the estimates.
+        """
+        return forecast(self._origin.model, as_records(data), times, level, draws, seed)
+
     @cached_property
     def history(self) -> pd.DataFrame:
         """Row 0 is the start, and row k follows iteration k. Newton's steps come after SAEM's."""
@@ -121,6 +194,12 @@ class Fit:
         from .draws import conditional_draws
 
         return conditional_draws(self._origin.model, self._origin.records, draws, seed)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit and its data to one file, which `nlme.load` opens. An interrupted save leaves the old file."""
+        from .._storage import save
+
+        save(self, path)
 
     def __repr__(self) -> str:
         return display.as_text(self)

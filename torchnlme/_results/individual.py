@@ -10,7 +10,8 @@ from .._data import Records
 from .._density.density import LogJoint
 from .._density.model_density import ModelDensity
 from .._density.outcomes import is_gaussian
-from .._estimators.refine import Estimate
+from .._density.subject import Shape
+from .._estimators.estimate import Estimate
 from .._samplers.modes import find_modes, pick
 from .summary import Summary, about_estimates
 
@@ -36,12 +37,17 @@ def normal_rows(density: ModelDensity) -> np.ndarray:
     return np.any(rows, axis=0) & (records.role("cens") == 0) if rows else np.zeros(len(records), dtype=bool)
 
 
-def final_modes(density: ModelDensity, theta: Tensor, starts: Tensor) -> Tensor:
+def final_modes(density: ModelDensity, theta: Tensor, starts: Tensor, inner: Shape | None = None) -> Tensor:
     both = torch.stack([starts.nan_to_num(0.0), torch.zeros_like(starts)], 1)
     found = []
     for chunk in density.chunks(density.everyone, 4 * (density.dimension + 1) ** 2):
         modes = find_modes(
-            density, theta, both[chunk], tolerance=1e-11 if density.dtype == torch.float64 else 1e-4, subjects=chunk
+            density,
+            theta,
+            both[chunk],
+            curvature=inner,
+            tolerance=1e-11 if density.dtype == torch.float64 else 1e-4,
+            subjects=chunk,
         )
         found.append(pick(modes, modes.value.argmax(1)).centre)
     return torch.cat(found)
@@ -49,7 +55,7 @@ def final_modes(density: ModelDensity, theta: Tensor, starts: Tensor) -> Tensor:
 
 def _individual(density: ModelDensity, estimate: Estimate) -> tuple[dict[str, np.ndarray], np.ndarray]:
     population, theta = density.coordinates, estimate.theta
-    u = final_modes(density, theta, estimate.centre)
+    u = final_modes(density, theta, estimate.centre, estimate.inner)
     parameters = density.run(LogJoint(), "map", theta, u[:, None])[:, 0, 1:]
     effects = in_file_order(density, u.double() @ population.factor(population.complete(theta)).T)
     columns = dict(zip(population.declared, in_file_order(density, parameters).T))

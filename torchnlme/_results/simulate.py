@@ -19,7 +19,7 @@ from .._density.subject import ModelSubject
 from .._errors import DataError, ModelError
 from .._model.hazard import Events
 from .._model.model import Model
-from .predict import CPU, by_file_row, row_endpoints
+from .predict import CPU, row_endpoints
 from .simulate_events import simulate_events
 
 
@@ -73,25 +73,27 @@ def _normal_errors(density: ModelDensity, example: Any, loc: Tensor, scale: Tens
     return z
 
 
-def _draw(density: ModelDensity, key: Any, u: Tensor, rows: np.ndarray) -> np.ndarray:
-    """`[rows, replicates]` outcomes, for these rows of the file."""
+def draw_outcomes(density: ModelDensity, key: Any, u: Tensor, rows: np.ndarray, subjects: Tensor) -> np.ndarray:
+    """`[rows, replicates]` outcomes, for these rows of the file, which belong to these subjects of the table."""
     example, theta, table = density.returned[key], density.coordinates.start, density.table
+    own = table.rows_of(subjects.numpy())
+    order = np.argsort(own)
+    chosen = order[np.searchsorted(own, rows, sorter=order)]
     found = _arguments(example)
     if found is None:
         parts = []
-        for first, last, draws in zip(table.starts, table.starts[1:], u):
+        for position, draws in zip(subjects.tolist(), u):
+            first, last = table.starts[position : position + 2]
             subject = ModelSubject(density.coordinates, table, density.cells[first:last])
             each = (subject.by_key(subject.forward(theta, draw)[0])[key] for draw in draws)
             parts.append(
                 torch.stack([(one if one.event_shape else one.expand((last - first,))).sample() for one in each], 1)
             )
-        return by_file_row(density, torch.cat(parts))[rows]
-    values = torch.from_numpy(by_file_row(density, density.run(_Arguments(key), "rows", theta, u))[rows])
-    failed = np.zeros(len(rows), dtype=bool)
-    failed[rows] = values.isnan().flatten(1).any(1).numpy()
-    if failed.any():
+        return torch.cat(parts)[chosen].numpy()
+    values = density.run(_Arguments(key), "rows", theta, u, subjects=subjects)[chosen]
+    for row in rows[values.isnan().flatten(1).any(1).numpy()][:1]:
         raise ModelError(
-            f"{density.records.where(int(failed.argmax()))}: the model gives NaN for some simulated subjects. Check its values there."
+            f"{density.records.where(row)}: the model gives NaN for some simulated subjects. Check its values there."
         )
     kind, names = found
     if kind is dist.Categorical:
@@ -149,7 +151,7 @@ class Simulation:
                 if isinstance(density.returned[key], Events):
                     self.events[endpoint] = simulate_events(density, key, endpoint, u)
                 else:
-                    self.outcomes[rows] = _draw(density, key, u, rows)
+                    self.outcomes[rows] = draw_outcomes(density, key, u, np.flatnonzero(rows), density.everyone)
 
     def frame(self) -> pd.DataFrame:
         records, replicates = self.records, self.outcomes.shape[1]

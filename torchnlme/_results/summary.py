@@ -7,7 +7,7 @@ import torch
 
 from .._density.density import Density
 from .._errors import listed
-from .._estimators.refine import Estimate
+from .._estimators.estimate import Estimate
 
 RANGES = {"omega": (0.0, np.inf), "iov": (0.0, np.inf), "correlation": (-1.0, 1.0)}
 

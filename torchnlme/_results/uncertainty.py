@@ -4,6 +4,7 @@ from statistics import NormalDist
 
 import numpy as np
 
+from .._density.coordinates import AT_BOUND
 from .._errors import FitWarning, listed, warn
 from .summary import Summary
 
@@ -37,7 +38,7 @@ def free_covariance(summary: Summary, kind: str) -> np.ndarray:
 def regular_inverse(summary: Summary, matrix: np.ndarray, what: str) -> np.ndarray:
     """Parameters at a bound are held there."""
     free = np.array(summary.names, dtype=object)[~summary.fixed]
-    kept = np.flatnonzero([not summary.problems.get(name, "").startswith(("is at", "makes")) for name in free])
+    kept = np.flatnonzero([not summary.problems.get(name, "").startswith(AT_BOUND) for name in free])
     covariance = np.zeros_like(matrix)
     covariance[np.ix_(kept, kept)] = inverse(matrix[np.ix_(kept, kept)], list(free[kept]), what)
     return covariance

@@ -20,19 +20,30 @@ from .modes import find_modes, pick
 from .transitions import normal
 
 REPLICATES = 4
-_WIDTH, _STRETCH = 0.6, 0.004  # A point on the logistic scale x becomes z = width x + stretch x³.
+
+
+def _width(count: int, dimension: int) -> float:
+    """The scale of the logistic proposal, in conditional SDs; 0.55 would match the variance.
+
+    A wider one leaves a smoother integrand but a narrower peak, so the best grows with the points along each axis. The
+    constants were chosen for the least Monte Carlo error on models with one to six random effects.
+    """
+    along_an_axis = count ** (1 / max(dimension, 1))
+    return min(max(0.5 * along_an_axis**0.5 * (1 - 0.015 * max(dimension - 4, 0)), 0.62), 1.6)
 
 
 class Frame(NamedTuple):
     """What the derivatives in theta hold still. Every frame has the same expectation, but not the same noise.
 
     `centred` is as in `Population.individual`. Along the `followed` coordinates, each subject's draws also move as its
-    conditional mean does; `coupled` lists those for which that movement is measured.
+    conditional mean does; `coupled` lists those for which that movement is measured. The `parked` ones get no
+    derivatives at all.
     """
 
     centred: tuple[bool, ...] = ()
     coupled: tuple[int, ...] = ()
     followed: bool = False
+    parked: tuple[int, ...] = ()
 
 
 def _upper(matrix: Tensor) -> list[Tensor]:
@@ -51,24 +62,25 @@ class _Weigh:
 
     def __call__(self, subject: Subject, theta: Tensor, own: Tensor, point: Tensor) -> Tensor:
         size, coupled = point.shape[-1], list(self.frame.coupled)
-        shift, centre, scale, drift = own.split([size, size, size * size, size * len(coupled)], -1)
+        width, shift, centre, scale, drift = own.split([1, size, size, size * size, size * len(coupled)], -1)
         scale = scale.reshape(*scale.shape[:-1], size, size)
         p = point + shift
         p = (p - p.floor()).clamp(torch.finfo(p.dtype).eps, 1 - torch.finfo(p.dtype).eps)
-        x = torch.log(p / (1 - p))
-        z = x * (_WIDTH + _STRETCH * x * x)
-        volume = (_WIDTH + 3 * _STRETCH * x * x) / (p * (1 - p)) * scale.diagonal(0, -2, -1)
+        z = width * torch.log(p / (1 - p))
+        log_volume = (width * scale.diagonal(0, -2, -1)).log().sum(-1) - (p * (1 - p)).log().sum(-1)
         u = centre + (scale * z[..., None, :]).sum(-1)
 
         def complete(theta: Tensor) -> tuple[Tensor, Tensor]:
             moved = u
+            if self.frame.parked:
+                theta = torch.stack([hold(t) if k in self.frame.parked else t for k, t in enumerate(theta.unbind())])
             for column, coordinate in enumerate(coupled if self.frame.followed else []):
                 moved = moved + drift[..., column :: len(coupled)] * (theta[coordinate] - hold(theta[coordinate]))
             return subject.log_joint(theta, moved, self.frame.centred)
 
         value, score, second, parameters = hessian(complete, theta)
         broken = ~((score.sum(-1) + sum(row.sum(-1) for row in _upper(second))).abs() < torch.inf)
-        parts = [(value + volume.log().sum(-1))[..., None], broken[..., None].to(z.dtype), z, _outer(z, z).flatten(-2)]
+        parts = [(value + log_volume)[..., None], broken[..., None].to(z.dtype), z, _outer(z, z).flatten(-2)]
         parts += [
             parameters,
             parameters**2,
@@ -80,17 +92,23 @@ class _Weigh:
 
 
 @dataclass
-class Integral:
-    """Sums over all subjects, as NumPy arrays, and some values for each of this process's subjects."""
+class Derivatives:
+    """The log likelihood's derivatives, summed over all subjects, and their Monte Carlo errors."""
 
-    loglik: float
-    loglik_variance: float
     score: np.ndarray
     score_noise: np.ndarray  # The Monte Carlo covariance of the score.
     outer: np.ndarray  # The sum of the outer products of the subjects' scores.
     complete: np.ndarray  # The second moment of the complete-data score, in each coordinate.
     information: np.ndarray
     information_noise: np.ndarray  # Each replicate's deviation, scaled so that the squares sum to the variance.
+
+
+@dataclass
+class Integral(Derivatives):
+    """More sums over all subjects, and some values for each of this process's."""
+
+    loglik: float
+    loglik_variance: float
     informed: np.ndarray  # For each random effect, the mean of (1 - its conditional variance)².
     poor: float  # The number of subjects whose proposal was far off.
     broken: float  # The number whose derivatives were not finite where it mattered.
@@ -107,7 +125,11 @@ class Integrator:
         size = density.dimension
         self.centre, self.scale = density.zeros(density.size, size), density.zeros(density.size, size, size)
         self.drift = density.zeros(density.size, size, len(coupled))
-        self.points = torch.full((density.size,), (64 if density.cheap else 32) if size else 1, device="cpu")
+        # With few subjects, a pass costs the same with more points.
+        points = 1 if not size else 32 if size < 3 or not density.cheap else 64
+        self.points = torch.full(
+            (density.size,), points * (2 if size and density.cheap and density.n_subjects <= 64 else 1), device="cpu"
+        )
         self.poor = torch.zeros(density.size, dtype=torch.bool, device=density.device)
 
     def restart(self, theta: Tensor, starts: Tensor, subjects: Tensor | None = None) -> None:
@@ -159,11 +181,12 @@ class Integrator:
             len(chunk), replicates, size, generator=self.generator, dtype=density.dtype, device=density.device
         )
         own = torch.cat([self.centre[chunk], self.scale[chunk].flatten(1), self.drift[chunk].flatten(1)], 1)
-        own = torch.cat([shift, own[:, None].expand(-1, replicates, -1)], 2)
+        own = torch.cat([shift.new_empty(len(chunk), replicates, 1), shift, own[:, None].expand(-1, replicates, -1)], 2)
         points, result = self.points[chunk], None
         for count in points.unique().tolist():
             members = torch.nonzero(points == count)[:, 0]
             subjects = chunk[members].repeat_interleave(replicates)
+            own[..., 0] = _width(count, size)
             cube = lattice(count, size)[None].to(density.device)
             part = density.run(_Weigh(frame), "average", theta, cube, own[members].flatten(0, 1), subjects)
             part = part.view(len(members), replicates, -1)
@@ -190,14 +213,14 @@ class Integrator:
         loglik, variance, poor, broken = scalars.tolist()
         per_subject = (torch.cat(parts) for parts in zip(*each))
         return Integral(
-            loglik,
-            variance,
             score,
             noise,
             outer,
             complete,
             information,
             spread,
+            loglik,
+            variance,
             self.informed(),
             poor,
             broken,

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._density.density import Density
-from .._density.subject import Curvature, Subject
+from .._density.subject import Shape, Subject
 from .._native.control import Tensors, while_loop
 
 _FIRST_RADIUS = 2.0  # standard deviations of the random effects
@@ -56,7 +56,7 @@ def inverse_root(precision: Tensor, floor: float = 1e-2) -> Tensor:
 class _Climb:
     """Newton's method in a trust region, from the draw. `own` holds the tolerance and the most steps to take."""
 
-    kind: Curvature
+    kind: Shape
     rounds: int
 
     def __call__(self, subject: Subject, theta: Tensor, own: Tensor, start: Tensor) -> Tensor:
@@ -105,7 +105,7 @@ def find_modes(
     theta: Tensor,
     starts: Tensor,
     *,
-    curvature: Curvature | None = None,
+    curvature: Shape | None = None,
     tolerance: float = 1e-3,
     subjects: Tensor | None = None,
     warm: bool = False,
@@ -119,7 +119,7 @@ def find_modes(
     if not size:
         return Modes(starts, starts[..., None, :0], density.log_joint(theta, starts, subjects))
 
-    def search(kind: Curvature, starts: Tensor, tolerance: float, limit: int) -> Tensor:
+    def search(kind: Shape, starts: Tensor, tolerance: float, limit: int) -> Tensor:
         own = starts.new_full((starts.shape[0], 2), limit)
         own[:, 0] = tolerance
         rounds = _ROUNDS_ON_A_GPU * (warm and density.device.type != "cpu")

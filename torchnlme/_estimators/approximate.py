@@ -1,0 +1,249 @@
+"""NONMEM's objectives: FO, FOCE with or without interaction, and Laplace, with exact gradients.
+
+Each is the log joint density at a point u, less half the log determinant of a curvature A there. The point is the
+mode, whose movement with theta comes from the implicit function theorem; FO takes the mode of the model linearised at 0.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._density.model_density import ModelDensity
+from .._density.subject import ModelSubject, Shape
+from .._errors import ModelError, listed
+from .._native.control import jacobian
+from .._samplers.importance import Derivatives, Frame, Integrator
+from .._samplers.modes import find_modes, inverse_root, pick
+from .estimate import Estimate, shortfall
+from .mstep import carry
+from .newton import Quadratic
+
+Approximation = Literal["fo", "foce", "focei", "laplace"]
+
+_SHAPES: dict[str, Shape] = {
+    "fo": "no interaction",
+    "foce": "no interaction",
+    "focei": "expected",
+    "laplace": "hessian",
+}
+_TOLERANCE = 1e-3  # standard errors
+_MOST_STEPS, _MOST_NEWTON_STEPS = 300, 40
+
+
+@dataclass(frozen=True)
+class _Along:
+    """The objective and the gradient in u, then their slopes along the draw, which is a direction in theta and u.
+
+    Directions are draws, so that the compiled code stays small and the vector lanes are filled.
+    """
+
+    method: str
+
+    def __call__(self, subject: ModelSubject, theta: Tensor, u: Tensor, direction: Tensor) -> Tensor:
+        def objective(step: Tensor) -> tuple[Tensor, Tensor]:
+            moved = theta + step * direction[: len(theta)]
+            if not len(u):
+                return subject.log_joint(moved, u)[0][None], step
+            value, gradient, precision = subject.curvature(
+                moved, u + step * direction[len(theta) :], _SHAPES[self.method]
+            )
+            root = inverse_root(precision, 1e-8)
+            value = value + root.diagonal().log().sum() + 0.5 * len(u) * math.log(2 * math.pi)
+            if self.method == "fo":
+                value = value + 0.5 * ((gradient @ root) ** 2).sum()
+            return torch.cat([value[None], gradient]), step
+
+        values, slopes, _ = jacobian(objective, theta.new_zeros(1), tall=True)
+        return torch.cat([values, slopes[:, 0]])
+
+
+class _Point(NamedTuple):
+    theta: Tensor
+    modes: Tensor
+    each: Tensor
+    loglik: float
+    score: np.ndarray
+    outer: np.ndarray
+
+
+def _refuse_other_outcomes(density: ModelDensity, method: str) -> None:
+    censored = any(isinstance(key, tuple) and key[0] == "cens" for key in density.table.positions)
+    truncated = any(getattr(each, "positive", False) for each in density.distributions.values())
+    if method != "laplace" and (censored or truncated or not density.gaussian):
+        kinds = listed({type(each).__name__ for each in density.distributions.values()})
+        found = f"the model returns {kinds}" if not density.gaussian else "these are censored or truncated"
+        raise ModelError(
+            f"method={method!r} needs normal observations, but {found}. Use 'laplace', or 'saem' for the exact likelihood."
+        )
+
+
+class Approximated:
+    def __init__(self, density: ModelDensity, method: str) -> None:
+        _refuse_other_outcomes(density, method)
+        self.density, self.method = density, method
+        self.count = len(density.coordinates.free)
+        self._inner: Shape = density.curvature if method == "laplace" else _SHAPES[method]
+        width = self.count + density.dimension
+        self._directions = torch.eye(max(width, 1), width, dtype=density.dtype, device=density.device)[
+            None, : max(self.count, 1) if method == "fo" else None
+        ]
+
+    def _modes(self, theta: Tensor, near: _Point | None, chunk: Tensor) -> Tensor:
+        starts = self.density.zeros(len(chunk), 1, self.density.dimension)
+        if self.method == "fo" or not self.density.dimension:
+            return starts[:, 0]
+        if near is not None:
+            last = near.modes[chunk, None]
+            starts = torch.cat(
+                [carry(self.density, near.theta, theta, last, chunk)[0].nan_to_num(0.0).clamp(-30, 30), last, starts], 1
+            )
+        tolerance = 1e-10 if starts.dtype == torch.float64 else 1e-4
+        modes = find_modes(
+            self.density,
+            theta,
+            starts if self.density.cheap else starts[:, :1],
+            curvature=self._inner,
+            tolerance=tolerance,
+            subjects=chunk,
+        )
+        return pick(modes, modes.value.argmax(1)).centre
+
+    def at(self, theta: Tensor, near: _Point | None) -> _Point:
+        density, count = self.density, self.count
+        modes, each, sums = [], [], []
+        for chunk in density.chunks(density.everyone, 2 * (count + density.dimension + 1) * (density.dimension + 1)):
+            u = self._modes(theta, near, chunk)
+            values, slopes = (
+                density.run(_Along(self.method), "map", theta, self._directions, u, chunk).double().chunk(2, 2)
+            )
+            value, scores = values[:, 0, 0], slopes[:, :count, 0]
+            if self.method != "fo" and density.dimension:
+                # The mode moves by -H⁻¹ times any change in its gradient. The same rule corrects what is left of that.
+                weights = torch.linalg.solve_ex(slopes[:, count:, 1:], slopes[:, count:, :1])[0]
+                scores = scores - (slopes[:, :count, 1:] @ weights)[..., 0]
+                left = (values[:, :1, 1:] @ weights)[:, 0, 0]
+                value = value - torch.where(left.abs() < 1e-2, left, 0.0)
+            modes.append(u)
+            each.append(value)
+            sums.append(torch.cat([value.sum()[None], scores.sum(0), (scores.T @ scores).flatten()]))
+        loglik, score, outer = np.split(density.total(torch.stack(sums)).cpu().numpy(), [1, 1 + count])
+        usable = np.isfinite(loglik[0] + score.sum())
+        return _Point(
+            theta,
+            torch.cat(modes),
+            torch.cat(each),
+            float(loglik[0]) if usable else -math.inf,
+            score,
+            outer.reshape(count, count),
+        )
+
+    def _quadratic(self, point: _Point, information: np.ndarray) -> Quadratic:
+        silent = np.zeros_like(information)
+        derivatives = Derivatives(point.score, silent, point.outer, point.outer.diagonal(), information, silent[None])
+        return Quadratic(derivatives, self.density.n_subjects, noise_is_final=True)
+
+    def _information(self, point: _Point, guess: np.ndarray) -> np.ndarray:
+        """Central differences of the exact gradient, a hundredth of a standard error apart."""
+        coordinates = self.density.coordinates
+        size = torch.maximum(point.theta.abs(), coordinates.start.abs()).cpu().numpy()
+        reach = np.minimum(
+            coordinates.reach.cpu().numpy(),
+            np.where(np.isinf(coordinates.reach.cpu().numpy()) & (size > 0), size, np.inf),
+        )
+        steps = 0.01 * np.minimum(1 / np.sqrt(np.maximum(np.abs(guess.diagonal()), 1e-30)), reach)
+        rows = [
+            (self.at(point.theta - shift, point).score - self.at(point.theta + shift, point).score) / (2 * step)
+            for step, shift in zip(steps, torch.diag(coordinates.tensor(steps.tolist())))
+        ]
+        information = np.array(rows).reshape(self.count, self.count)
+        return np.nan_to_num(information + information.T, nan=0.0, posinf=0.0, neginf=0.0) / 2
+
+    def _search(self, point: _Point, quadratic: Quadratic) -> _Point | None:
+        """The first of ever shorter steps that raises the objective."""
+        coordinates, radius = self.density.coordinates, np.inf
+        reach = coordinates.reach.cpu().numpy().copy()
+        for position, (entry, value) in enumerate(zip(coordinates.free, point.theta.tolist())):
+            if entry.kind in ("omega", "iov") and not entry.link.unit_free:
+                reach[position] = max(0.6 * abs(value), 0.02 * entry.start)
+        for _ in range(12):
+            step = quadratic.step(reach, radius)
+            trial = self.at(point.theta + coordinates.tensor(step.tolist()), point)
+            # A solver's error can hide a tiny gain, but not from the gradient.
+            flatter = trial.loglik > point.loglik - 1e-4 and abs(trial.score @ step) < 0.5 * point.score @ step < 1e-3
+            if trial.loglik > point.loglik or flatter:
+                return trial
+            radius = quadratic.length(step) / 3
+        return None
+
+    def run(self, move: bool, generator: torch.Generator, tick: Callable[[str], None]) -> Estimate:
+        """BFGS from the subjects' scores, then Newton's method with the Hessian that the standard errors need."""
+        point = self.at(self.density.coordinates.start, None)
+        if not np.isfinite(point.loglik):
+            lost = listed(np.asarray(self.density.labels)[~point.each.isfinite().cpu().numpy()], 5) or "a subject"
+            raise ModelError(
+                f"The {self.method} objective of {lost} cannot be computed at the starting values. Try others, or 'saem'."
+            )
+        path, guess = [point.theta], _from_scores(point, self.density.n_subjects)
+        for _ in range(_MOST_STEPS * move):
+            quadratic = self._quadratic(point, guess)
+            tick(f"{self.method}: {quadratic.remaining():.2f} SE to go")
+            following = self._search(point, quadratic) if quadratic.remaining() > 0.3 * _TOLERANCE else None
+            if following is None:
+                break
+            # Far away the curvature changes faster than BFGS can learn it.
+            far = following.loglik - point.loglik > 0.25 * self.density.n_subjects
+            guess = (
+                _from_scores(following, self.density.n_subjects)
+                if far
+                else _bfgs(guess, (following.theta - point.theta).cpu().numpy(), point.score - following.score)
+            )
+            point = following
+            path.append(point.theta)
+        for left in reversed(range(_MOST_NEWTON_STEPS * move + 1)):
+            guess = self._information(point, guess)
+            quadratic = self._quadratic(point, guess)
+            tick(f"{self.method}: {quadratic.remaining():.2f} SE to go")
+            following = (
+                self._search(point, quadratic)
+                if left and (quadratic.remaining() > _TOLERANCE or not quadratic.concave)
+                else None
+            )
+            if following is None:
+                break
+            point = following
+            path.append(point.theta)
+        covariance = quadratic.covariance if quadratic.concave else np.full_like(guess, np.nan)
+        problems = quadratic.problems(self.density.coordinates, point.theta)
+        return Estimate(
+            point.theta, point.loglik, 0.0, point.each, point.modes, self._moments(point, generator), guess, point.outer,
+            covariance, problems, quadratic.remaining(), 0.0, shortfall(quadratic), path, self._inner,
+        )  # fmt: skip
+
+    def _moments(self, point: _Point, generator: torch.Generator) -> Tensor:
+        integrator, frame = Integrator(self.density, generator), Frame(parked=tuple(range(self.count)))
+        integrator.restart(point.theta, point.modes)
+        integrator.integrate(point.theta, frame)
+        integrator.points *= 2 if self.density.dimension else 1
+        return integrator.integrate(point.theta, frame).each_moments
+
+
+def _from_scores(point: _Point, n_subjects: int) -> np.ndarray:
+    """The outer product of the scores about their mean, kept positive definite even with few subjects."""
+    spread = point.outer - 0.95 * np.outer(point.score, point.score) / n_subjects
+    return spread + 0.05 * np.diag(spread.diagonal())
+
+
+def _bfgs(matrix: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Powell's damped update, which stays positive definite."""
+    pushed = matrix @ step
+    expected, seen = step @ pushed, step @ change
+    if not expected > 0:
+        return matrix
+    if seen < 0.2 * expected:
+        change = pushed + 0.8 * expected / (expected - seen) * (change - pushed)
+    return matrix - np.outer(pushed, pushed) / expected + np.outer(change, change) / (step @ change)

@@ -1,0 +1,97 @@
+"""A new subject's parameters and curve, from a fitted model and a few samples."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from .._data import Records
+from .._density.checks import check_start
+from .._density.model_density import ModelDensity
+from .._density.session import running
+from .._density.subject import ModelSubject, Predictions
+from .._model.model import Model, individual_parameters
+from .grid import with_times
+from .individual import final_modes
+from .predict import CPU, by_file_row, row_endpoints
+
+
+class Forecast(NamedTuple):
+    """`parameters` has a row for each subject and parameter, and `curve` one for each subject, time and endpoint."""
+
+    parameters: pd.DataFrame
+    curve: pd.DataFrame
+
+
+def _effects(model: Model, records: Records, draws: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """u at the mode and then its draws, and the parameters at each, with subjects in the file's order."""
+    from .draws import draw_effects
+
+    density, generator = (
+        ModelDensity(model, records, CPU, scoring=bool(records.scored.any())),
+        torch.Generator().manual_seed(seed),
+    )
+    theta, zero = density.coordinates.start, density.zeros(density.size, density.dimension)
+    if records.scored.any():
+        check_start(density)
+        drawn = draw_effects(density, theta, draws, generator)
+        u = torch.cat([final_modes(density, theta, drawn.mean(1))[:, None], drawn], 1)
+    else:
+        u = torch.cat([zero[:, None], torch.randn(density.size, draws, density.dimension, generator=generator)], 1)
+    order = np.argsort(density.table.subjects)
+    return u.numpy()[order], density.run(_parameters, "map", theta, u).numpy()[order]
+
+
+def _parameters(subject: ModelSubject, theta: Tensor, own: Tensor, u: Tensor) -> Tensor:
+    return subject.forward(theta, u)[1]
+
+
+def curves(
+    model: Model, records: Records, u: np.ndarray, subjects: np.ndarray, times: np.ndarray | None
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """Predictions for each of the draws `u[subject]`: at these subjects' times, or else at the data's own rows.
+
+    Gives a frame of `subject` (its position), `time` and `endpoint`, and the `[rows of the frame, draws]` predictions.
+    """
+    wanted = np.ones(len(records), dtype=bool)
+    if times is not None:
+        records, _, wanted = with_times(records, subjects, times)
+    density = ModelDensity(model, records, CPU, scoring=False)
+    values = density.run(Predictions(), "rows", density.coordinates.start, torch.from_numpy(u[density.table.subjects]))
+    values, keys = by_file_row(density, values), list(density.returned)
+    which = np.full(len(records), -1) if times is not None else row_endpoints(density)
+    row, endpoint = np.nonzero(wanted[:, None] & ((which[:, None] < 0) | (which[:, None] == np.arange(len(keys)))))
+    frame = pd.DataFrame(
+        {
+            "subject": records.subject[row],
+            "time": records.role("time", np.nan)[row],
+            "endpoint": np.array(keys, dtype=object)[endpoint],
+        }
+    )
+    return frame, values[row, :, endpoint]
+
+
+def forecast(
+    model: Model, records: Records, times: Sequence[float] | None, level: float, draws: int, seed: int
+) -> Forecast:
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95; it is {level!r}.")
+    count, tails = len(records.ids), [0.5 - level / 2, 0.5 + level / 2]
+    with running():
+        u, values = _effects(model, records, draws, seed)
+        grid = None if times is None else np.tile(np.asarray(times, dtype=float).ravel(), count)
+        subjects = np.repeat(np.arange(count), 0 if grid is None else len(grid) // count)
+        curve, predicted = curves(model, records, np.concatenate([0 * u[:, :1], u], 1), subjects, grid)
+    id_name, drawn = records.columns[records.roles["id"]].name, values[:, 1:]
+    index = pd.MultiIndex.from_product([records.ids, list(individual_parameters(model))], names=[id_name, "parameter"])
+    parts = values[:, 0], drawn.mean(1), drawn.std(1), *np.quantile(drawn, tails, axis=1)
+    parameters = pd.DataFrame(
+        {name: part.ravel() for name, part in zip(("mode", "mean", "sd", "lower", "upper"), parts)}, index=index
+    )
+    curve.insert(0, id_name, records.ids[curve.pop("subject")])
+    lower, upper = np.quantile(predicted[:, 2:], tails, axis=1)
+    curve = curve.assign(PRED=predicted[:, 0], IPRED=predicted[:, 1], lower=lower, upper=upper)
+    return Forecast(parameters, curve.drop(columns="endpoint") if curve["endpoint"].isna().all() else curve)
