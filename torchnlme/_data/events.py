@@ -123,9 +123,10 @@ def check(records: Records) -> None:
         for role, name in records.roles.items()
         if role not in ("id", "endpoint", "occasion", "date", "limit")
     }
-    for role in (role for role in ("endpoint", "occasion") if role in records.roles):
-        column = records.columns[records.roles[role]]
-        for code, level in enumerate(column.levels or ()):
+    for role, name in records.roles.items():
+        column = records.columns[name]
+        levels = column.levels if role in ("endpoint", "occasion") else None
+        for code, level in enumerate(levels or ()):
             if FAILED_FORMULA.fullmatch(level):
                 refuse(role, column.values == code, f"is {level}, a failed formula. Correct it.")
     for role in values:
