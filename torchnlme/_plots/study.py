@@ -1,0 +1,99 @@
+"""What the plots need to know of a fit's data: its endpoints and their kinds, and parts of it."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from .._data import Records
+from .._data.records import Endpoint
+from .._model.hazard import Events
+from .._results.fit import Fit
+from .._results.origin import Origin
+from .canvas import plain
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One endpoint. `rows` marks its observations among the records, and `title` is empty if it is the only one."""
+
+    endpoint: Endpoint
+    rows: np.ndarray
+    distribution: Any
+    name: str
+    title: str
+
+    @property
+    def kind(self) -> Literal["continuous", "discrete", "events"]:
+        if isinstance(self.distribution, Events):
+            return "events"
+        return "discrete" if getattr(self.distribution.support, "is_discrete", False) else "continuous"
+
+
+def require_fit(fit: object) -> None:
+    if not isinstance(fit, Fit):
+        raise TypeError(f"A plot takes a Fit, not {type(fit).__name__}. Get one from nlme.fit or nlme.evaluate.")
+
+
+def origin_of(fit: Fit) -> Origin:
+    require_fit(fit)
+    return fit._origin
+
+
+def role_name(records: Records, role: str) -> str:
+    return plain(records.columns[records.roles[role]].name)
+
+
+def outcomes(fit: Fit) -> list[Outcome]:
+    records = origin_of(fit).records
+    with fit._origin.density() as density:
+        distributions = density.distributions
+    several = len(distributions) > 1
+    return [
+        Outcome(
+            endpoint,
+            records.endpoints[endpoint],
+            each,
+            role_name(records, "y"),
+            f"{role_name(records, 'endpoint')} {plain(endpoint)}" if several else "",
+        )
+        for endpoint, each in distributions.items()
+    ]
+
+
+def joined(*parts: str) -> str:
+    return ", ".join(filter(None, parts))
+
+
+def only(fit: Fit, subjects: np.ndarray) -> Fit:
+    """The fit as it concerns the subjects at these positions, in the file's order, at the same estimates.
+
+    The number of random effects follows the most occasions that anyone has, so such a subject is kept as well.
+    """
+    records, summary = fit._origin.records, fit._summary
+    if "iov" in summary.kinds:
+        occasion = records.columns[records.roles["occasion"]].values
+        pairs = np.unique(np.stack([records.subject, occasion])[:, ~np.isnan(occasion)], axis=1)
+        counts = np.bincount(pairs[0].astype(int))
+        if counts[subjects].max() < counts.max():
+            subjects = np.append(subjects, counts.argmax())
+    subjects = np.unique(subjects)
+    rows = np.isin(records.subject, subjects)
+    fewer = replace(
+        records,
+        columns={name: replace(each, values=each.values[rows], stray=None) for name, each in records.columns.items()},
+        ids=records.ids[subjects],
+        subject=np.searchsorted(subjects, records.subject[rows]),
+        rows=records.rows[rows],
+        evid=records.evid[rows],
+        scored=records.scored[rows],
+    )
+    theirs = replace(
+        summary,
+        n_subjects=len(subjects),
+        ids=summary.ids[subjects],
+        individual={name: values[subjects] for name, values in summary.individual.items()},
+        each_loglik=summary.each_loglik[subjects],
+        modes=summary.modes[subjects],
+    )
+    return Fit(theirs, Origin(fit._origin.model, fewer))
