@@ -17,6 +17,7 @@ from ._results.compare import compare
 from ._results.fit import Fit
 from ._results.predict import predict
 from ._results.simulate import simulate
+from ._storage import load
 from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -52,6 +53,7 @@ __all__ = [
     "fit",
     "fit_pyro",
     "fixed",
+    "load",
     "ode",
     "ordinal",
     "pk",

@@ -7,8 +7,12 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+import torch
+
 from . import datasets
 from ._data import Data, read_data
+from ._density import ranks
+from ._density.session import resolve_device
 from ._errors import DataError, ModelError, listed
 from ._fitting import fit
 from ._model.model import Model
@@ -16,6 +20,7 @@ from ._results.display import METHODS
 from ._version import __version__
 
 NOT_CONVERGED = 3
+_RESULTS = ("model.fit", "estimates.csv", "report.html")
 
 
 def _load_model(path: Path) -> Model:
@@ -49,6 +54,13 @@ def _load_data(name: str, options: list[str]) -> Data:
     return data
 
 
+def _device(name: str) -> torch.device:
+    try:
+        return resolve_device(name)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="torchnlme", description="Nonlinear mixed-effects models.")
     parser.add_argument("--version", action="version", version=__version__)
@@ -68,29 +80,47 @@ def _parser() -> argparse.ArgumentParser:
     command.add_argument(
         "--read", action="append", default=[], metavar="NAME=VALUE", help="an option of read_data, such as y=conc"
     )
+    command.add_argument("--device", type=_device, help="such as cuda; the CPU by default")
+    command.add_argument("--dtype", default="float64", choices=["float64", "float32"])
+    command.add_argument(
+        "--checkpoint", type=Path, metavar="FILE", help="keep the fit's state here, and resume from it"
+    )
     return parser
 
 
 def _fit(arguments: argparse.Namespace) -> int:
-    out = arguments.out
-    if out and (out / "estimates.csv").exists() and not arguments.overwrite:
-        raise FileExistsError(f"{out} already holds results. Choose another folder, or pass --overwrite.")
-    model, data = _load_model(arguments.model), _load_data(arguments.data, arguments.read)
-    if out:
+    out, writes = arguments.out, ranks.is_first()
+    if out and writes:
+        if not arguments.overwrite and any((out / name).exists() for name in _RESULTS):
+            raise FileExistsError(f"{out} already holds results. Choose another folder, or pass --overwrite.")
         out.mkdir(parents=True, exist_ok=True)
-    result = fit(model, data, arguments.method, seed=arguments.seed)
-    print(result)
-    if out:
-        result.estimates.to_csv(out / "estimates.csv")
+    model, data = _load_model(arguments.model), _load_data(arguments.data, arguments.read)
+    options = {name: getattr(arguments, name) for name in ("seed", "device", "checkpoint")}
+    result = fit(model, data, arguments.method, dtype=getattr(torch, arguments.dtype), **options)
+    if writes:
+        print(result, flush=True)
+        if out:
+            from ._report import write_report
+
+            result.save(out / "model.fit")
+            write_report(result, out)
     return 0 if result.converged else NOT_CONVERGED
+
+
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    if ranks.is_first():
+        print(f"warning: {message}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        warnings.showwarning = _show_warning
         try:
             return _fit(arguments)
-        except (DataError, ModelError, OSError) as error:
+        except (DataError, ModelError, OSError, ranks.OtherRankFailed) as error:
             print(f"error: {error}", file=sys.stderr)
             return 1
+        finally:
+            if torch.distributed.is_available() and torch.distributed.is_initialized():
+                torch.distributed.destroy_process_group()

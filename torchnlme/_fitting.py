@@ -1,26 +1,33 @@
 """`fit` and `evaluate`."""
 
+import hashlib
+import os
+from pathlib import Path
+from typing import Any
+
 import torch
 
-from ._data import Source, as_records
+from ._data import Records, Source, as_records
+from ._density import ranks
 from ._density.checks import check_start, require_observations
 from ._density.model_density import ModelDensity
 from ._density.session import resolve_device, running
-from ._errors import FitWarning, warn
-from ._estimators.approximate import Approximated
-from ._estimators.run import run_saem, score_exactly, seeded
+from ._errors import DataError, FitWarning, warn
+from ._estimators.checkpoint import Checkpoint
+from ._estimators.run import run_approximation, run_saem, score_exactly
 from ._estimators.settings import SAEM
 from ._model.model import Model, individual_parameters
 from ._progress import Progress
 from ._results.display import METHODS
 from ._results.fit import Fit
+from ._results.hazard_check import check_quadrature
 from ._results.individual import summarise
 from ._results.origin import Origin
 from ._results.summary import Summary
 
 
-def method_name(method: str | SAEM) -> str:
-    name = "saem" if isinstance(method, SAEM) else method.lower() if isinstance(method, str) else None
+def _method_name(method: str | SAEM) -> str:
+    name = "saem" if isinstance(method, SAEM) else method.lower() if isinstance(method, str) else ""
     if name not in METHODS:
         raise ValueError(f"method must be one of {list(METHODS)}, or nlme.SAEM(...); it is {method!r}.")
     return name
@@ -33,30 +40,77 @@ def announce(summary: Summary) -> None:
         warn(f"{sentence} The other estimates stand; consider fixing it or taking it out of the model.", FitWarning)
 
 
+def _digest(records: Records) -> str:
+    digest = hashlib.sha256(repr((records.roles, records.ids.tolist())).encode())
+    for name, column in records.columns.items():
+        digest.update(repr((name, column.levels)).encode() + column.values.tobytes())
+    return digest.hexdigest()
+
+
+def _share(records: Records, device: torch.device) -> slice:
+    """Processes that hold the same data deal its subjects out. Otherwise, what each holds is its share."""
+    rank, count = torch.distributed.get_rank(), torch.distributed.get_world_size()
+    if not ranks.all_equal(_digest(records), device):
+        if ranks.all_equal(sorted(map(str, records.ids)), device):
+            raise DataError(
+                "The processes hold the same subjects with different data. Give each the same data, or its own subjects."
+            )
+        return slice(None)
+    if len(records.ids) < count:
+        raise DataError(f"{records.source} has {len(records.ids)} subjects for {count} processes. Use fewer processes.")
+    return slice(rank, None, count)
+
+
+def _identity(density: ModelDensity, method: SAEM | str, seed: int) -> dict[str, Any]:
+    start = density.coordinates.start
+    heights = density.log_joint(start, density.zeros(1, 1, density.dimension) + 0.1).double()
+    return {
+        "data set": _digest(density.records),
+        "number of processes": torch.distributed.get_world_size() if density.distributed else 1,
+        "device or dtype": f"{density.device.type} {density.dtype}",
+        "model or starting values": (
+            [entry.name for entry in density.coordinates.free],
+            start.tolist(),
+            f"{heights[heights.isfinite()].sum():.9g}",
+        ),
+        "method": repr(method),
+        "seed": int(seed),
+    }
+
+
 def _run(
     model: Model,
     data: Source,
     method: str | SAEM,
+    move: bool,
     seed: int,
     device: str | torch.device | None,
+    dtype: torch.dtype,
     progress: bool | None,
-    move: bool,
+    distributed: bool | None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Fit:
-    individual_parameters(model)
-    name, where, records = method_name(method), resolve_device(device), as_records(data)
-    require_observations(records)
-    with running(torch.float64, where), Progress(progress) as bar:
-        density = ModelDensity(model, records, where)
+    if dtype not in (torch.float64, torch.float32):
+        raise ValueError(f"dtype must be torch.float64 or torch.float32; it is {dtype!r}.")
+    name, where = _method_name(method), resolve_device(device)
+    settings, shared = method if isinstance(method, SAEM) else SAEM(), ranks.join(distributed, where)
+    speaks = not shared or ranks.is_first()
+    with ranks.failing_together(shared, where), running(dtype, where), Progress(progress if speaks else False) as bar:
+        individual_parameters(model)
+        records = as_records(data)
+        require_observations(records)
+        density = ModelDensity(model, records, where, dtype, share=_share(records, where) if shared else None)
         check_start(density)
+        path = None if checkpoint is None else Path(checkpoint).expanduser()
+        keep = Checkpoint(path, density, _identity(density, settings if name == "saem" else name, seed) if path else {})
         if name != "saem":
-            estimate = Approximated(density, name).run(move, seeded(density, seed), bar)
-        elif move:
-            estimate = run_saem(density, method if isinstance(method, SAEM) else SAEM(), seed, bar)
+            estimate = run_approximation(density, name, move, seed, bar, keep)
         else:
-            estimate = score_exactly(density, seed, bar)
+            estimate = run_saem(density, settings, seed, bar, keep) if move else score_exactly(density, seed, bar)
         summary = summarise(density, estimate, name, seed, move)
+        check_quadrature(density, estimate)
         origin = Origin(density.coordinates.fitted(estimate.theta), records)
-    if move:
+    if move and speaks:
         announce(summary)
     return Fit(summary, origin)
 
@@ -68,15 +122,24 @@ def fit(
     *,
     seed: int = 0,
     device: str | torch.device | None = None,
+    dtype: torch.dtype = torch.float64,
     progress: bool | None = None,
+    distributed: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Fit:
     """Find the maximum of the likelihood, starting from the model's values. The model itself is not changed.
 
-    `data` is a path, a DataFrame or the result of `read_data`. `progress` shows a bar; by default, only for a long fit
-    in a terminal or a notebook. A `FitWarning` says if the fit has not converged, or a parameter is at a bound or is
-    not identified.
+    data: a path, a DataFrame or the result of `read_data`.
+    method: "saem" or `SAEM(...)` for the exact likelihood; "fo", "foce", "focei" or "laplace" for NONMEM's objectives.
+    dtype: `torch.float32` suits a GPU that is slow in double precision. Sums are always taken in float64.
+    progress: show a bar. By default, only for a long fit in a terminal or a notebook.
+    distributed: share the subjects between the processes of `torch.distributed`. By default, if there are several.
+    checkpoint: a file that the fit keeps its state in, and resumes from if it exists.
+
+    A `FitWarning` says if the fit has not converged, or a parameter is at a bound or is not identified. Ctrl-C gives
+    the fit so far, marked as not converged.
     """
-    return _run(model, data, method, seed, device, progress, move=True)
+    return _run(model, data, method, True, seed, device, dtype, progress, distributed, checkpoint)
 
 
 def evaluate(
@@ -86,7 +149,12 @@ def evaluate(
     *,
     seed: int = 0,
     device: str | torch.device | None = None,
+    dtype: torch.dtype = torch.float64,
     progress: bool | None = None,
+    distributed: bool | None = None,
 ) -> Fit:
-    """A `Fit` at the model's present values, which are not moved. With "saem" its likelihood is the exact one."""
-    return _run(model, data, method, seed, device, progress, move=False)
+    """A `Fit` at the model's present values, which are not moved. The arguments are those of `fit`.
+
+    With "saem" its likelihood is the exact one, so `evaluate(fit.model, data)` shows what an approximation cost.
+    """
+    return _run(model, data, method, False, seed, device, dtype, progress, distributed)

@@ -11,11 +11,13 @@ from .._model.table import Table
 from .._native.control import modes
 from .._native.emit import Mode
 from .density import weighted_average
+from .session import available_threads
 
 Function = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
 
 _PADDING = 1.5  # The longest subject of a group has at most this many times the rows of the shortest.
 _VALUES_AT_ONCE = 1_500_000  # draws times rows times parameters
+_WORTH_THREADS = 300_000
 
 
 @dataclass
@@ -56,11 +58,13 @@ class Batched:
                 return torch.vmap(one_subject)(cells, own, draws)
             return torch.stack([one_subject(*each) for each in zip(cells, own, draws)])
 
-        token = modes.set(self.modes)
+        token, threads = modes.set(self.modes), torch.get_num_threads()
+        torch.set_num_threads(available_threads() if cells.numel() * draws.shape[1] > _WORTH_THREADS else threads)
         try:
             return torch.cat([all_subjects(part) for part in draws.split(at_once, 1)], 1).detach()
         finally:
             modes.reset(token)
+            torch.set_num_threads(threads)
 
     def __call__(
         self, function: Function, mode: Mode, theta: Tensor, own: Tensor, draws: Tensor, subjects: Tensor

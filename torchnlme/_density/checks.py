@@ -96,7 +96,7 @@ def _explain(density: ModelDensity, position: int) -> None:
     """Run one subject in plain torch, and name the first row that has no likelihood."""
     records, table = density.records, density.table
     span = slice(*table.starts[position : position + 2])
-    subject = ModelSubject(density.coordinates, table, density.cells[span])
+    subject = ModelSubject(density.coordinates, table, density.own_cells(position))
     returned = subject.forward(density.coordinates.start.to(density.dtype), density.zeros(density.dimension))[0]
     for endpoint, distribution in subject.endpoints(returned).items():
         rows = subject.observed(endpoint)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._native.emit import Mode
 from .coordinates import Coordinates
+from .ranks import add_up
 from .subject import Curvature, Subject
 
 _CHUNK_VALUES = 4_000_000
@@ -93,9 +94,7 @@ class Density(ABC):
         It is the only thing that crosses between processes, and is always taken in float64.
         """
         total = values.sum(0, dtype=torch.float64)
-        if self.distributed:
-            torch.distributed.all_reduce(total)
-        return total
+        return add_up(total) if self.distributed else total
 
     def zeros(self, *shape: int) -> Tensor:
         return torch.zeros(shape, dtype=self.dtype, device=self.device)

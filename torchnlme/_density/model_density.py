@@ -14,7 +14,7 @@ from torch.distributions import Distribution
 from .._data import Records
 from .._data.records import Endpoint
 from .._dosing.regimen import add_doses
-from .._errors import SpeedWarning, warn
+from .._errors import DataError, SpeedWarning, warn
 from .._model.model import Model, individual_parameters
 from .._model.table import Table
 from .._native.emit import Mode, Widths
@@ -25,6 +25,7 @@ from .batched import Batched, Function
 from .density import Density, Task
 from .outcomes import is_gaussian, prediction
 from .population import Population
+from .ranks import all_equal
 from .routes import Probe, choose_batching, choose_modes, matches_plain_torch
 from .session import available_threads
 from .subject import ModelSubject, add_outcomes
@@ -45,7 +46,10 @@ def _ingredients(distribution: Any) -> Iterator[Tensor]:
 
 
 class ModelDensity(Density):
-    """Build and use it inside `running`. The model is copied. Without `scoring`, the outcomes are not looked at."""
+    """Build and use it inside `running`. The model is copied. Without `scoring`, the outcomes are not looked at.
+
+    With `share`, the fit is spread over several processes, and that is which of these records' subjects are this one's.
+    """
 
     coordinates: Population
 
@@ -57,16 +61,11 @@ class ModelDensity(Density):
         dtype: torch.dtype = torch.float64,
         *,
         scoring: bool = True,
-        distributed: bool = False,
+        share: slice | None = None,
     ) -> None:
         individual_parameters(model)
-        share = (
-            slice(torch.distributed.get_rank(), None, torch.distributed.get_world_size())
-            if distributed
-            else slice(None)
-        )
-        self.records, self.table, self._scoring = records, Table(records, share), scoring
-        super().__init__(records.ids[self.table.subjects], device, dtype, distributed)
+        self.records, self.table, self._scoring = records, Table(records, share or slice(None)), scoring
+        super().__init__(records.ids[self.table.subjects], device, dtype, share is not None)
         self.coordinates = Population(copy.deepcopy(model).to(device, dtype).eval(), self.table, device)
         self.dimension, self.n_individual = len(self.coordinates.effects), len(self.coordinates.declared)
         add_outcomes(self.table)
@@ -82,14 +81,31 @@ class ModelDensity(Density):
             self._trace()
         self.cheap = self._digest is not None
         if not self.cheap:
-            first = self.cells[: self.table.starts[1]]
-            self._everything(self.coordinates.start.to(dtype), first, self.zeros(0), self.zeros(self.dimension))
+            self._everything(
+                self.coordinates.start.to(dtype), self.own_cells(0), self.zeros(0), self.zeros(self.dimension)
+            )
+        self.dealt = share is not None and share.step is not None  # Whether other processes hold these records too.
+        layout = [entry.name for entry in self.coordinates.entries], self.coordinates.effects, list(self.distributions)
+        if self.distributed and not all_equal(layout, device):
+            raise DataError(
+                "The processes' shares give the model different parameters. Each share needs every level of each "
+                "category, every endpoint and as many occasions; or else give each process the whole data."
+            )
         # Second derivatives through a solver cost far more than they gain in acceptance.
         self.curvature = "expected" if self._loops and self.gaussian else "hessian"
 
     @property
+    def censored(self) -> bool:
+        here = any(("cens", endpoint) in self.table.positions for endpoint in self.distributions)
+        return bool(self.total(self.coordinates.tensor([here]))) if self.distributed else here
+
+    @property
     def gaussian(self) -> bool:
         return all(map(is_gaussian, self.distributions.values()))
+
+    def own_cells(self, position: int) -> Tensor:
+        """One subject's rows of the table."""
+        return self.cells[self.table.starts[position] : self.table.starts[position + 1]]
 
     def function(self, task: Task) -> Function:
         return lambda theta, cells, own, draw: task(ModelSubject(self.coordinates, self.table, cells), theta, own, draw)

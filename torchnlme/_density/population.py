@@ -168,7 +168,12 @@ class Population(Coordinates):
         if any(centred):
             held = hold(factor) @ u
             matrix, still = self._frame(factor, centred), self._frame(hold(factor), centred)
-            drift = self.effect_coefficients(hold(values) - values) @ terms * values.new_tensor(centred)
+            drift = self.effect_coefficients(hold(values) - values) @ terms
+            drift = (
+                torch.stack([each * is_held for each, is_held in zip(drift.unbind(), centred)])
+                if not all(centred)
+                else drift
+            )
             u = torch.linalg.solve_triangular(matrix, (still @ u + drift)[:, None], upper=False)[:, 0]
             log_density = log_density + (still.diagonal().abs().log() - matrix.diagonal().abs().log()).sum()
         moving = factor @ u
@@ -261,7 +266,7 @@ class Population(Coordinates):
         natural = [fixed(v) if entry.fixed else v for entry, v in zip(self.entries, self.natural(theta).tolist())]
         named = {entry.name: value for entry, value in zip(self.entries, natural)}
         twins: dict[int, object] = {}
-        model = copy.deepcopy(self.model, twins)
+        model = copy.deepcopy(self.model, twins).to("cpu", torch.float64)
         for name, declared in individual_parameters(model).items():
             declared.value = min(
                 max(named[name], math.nextafter(declared._link.lower, 1)), math.nextafter(declared._link.upper, 0)

@@ -1,5 +1,6 @@
 """The settings that a model runs under, and their restoration."""
 
+import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -18,8 +19,10 @@ def available_threads() -> int:
 def resolve_device(device: str | torch.device | None) -> torch.device:
     try:
         resolved = torch.device("cpu" if device is None else device)
+        if resolved == torch.device("cuda") and "LOCAL_RANK" in os.environ:
+            resolved = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
         if resolved.type != "cpu":
-            torch.zeros(1, dtype=torch.float64, device=resolved)
+            torch.zeros(1, dtype=torch.float64, device=resolved).item()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise ValueError(
             f"The device {str(device)!r} is not available here ({str(error).splitlines()[0]}). "

@@ -68,7 +68,7 @@ class ModelSubject:
         parameters, vector, log_prior = population.individual(values, u, self.x, centred)
         with population.installed(values):
             try:
-                return population.model(Parameters(parameters), self.x), vector, log_prior
+                returned = population.model(Parameters(parameters), self.x)
             except TypeError as error:
                 if any(
                     repr(kind.__name__) in str(error) or f"not {kind.__name__}" in str(error)
@@ -76,6 +76,11 @@ class ModelSubject:
                 ):
                     raise ModelError("In forward, read an individual parameter as p.name, not self.name.") from error
                 raise
+        for each in returned.values() if isinstance(returned, dict) else [returned]:
+            if isinstance(each, Events):
+                # A hazard is computed later, on demand, and may read the model's weights.
+                each.context = lambda: population.installed(values)
+        return returned, vector, log_prior
 
     def by_key(self, returned: Any) -> dict[Any, dist.Distribution]:
         """The distributions under the model's own keys; a lone one has the key None."""

@@ -7,7 +7,7 @@ mode, whose movement with theta comes from the implicit function theorem; FO tak
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,8 +22,6 @@ from .._samplers.modes import find_modes, inverse_root, pick
 from .estimate import Estimate, shortfall
 from .mstep import carry
 from .newton import Quadratic
-
-Approximation = Literal["fo", "foce", "focei", "laplace"]
 
 _SHAPES: dict[str, Shape] = {
     "fo": "no interaction",
@@ -72,7 +70,7 @@ class _Point(NamedTuple):
 
 
 def _refuse_other_outcomes(density: ModelDensity, method: str) -> None:
-    censored = any(isinstance(key, tuple) and key[0] == "cens" for key in density.table.positions)
+    censored = density.censored
     truncated = any(getattr(each, "positive", False) for each in density.distributions.values())
     if method != "laplace" and (censored or truncated or not density.gaussian):
         kinds = listed({type(each).__name__ for each in density.distributions.values()})
@@ -88,10 +86,19 @@ class Approximated:
         self.density, self.method = density, method
         self.count = len(density.coordinates.free)
         self._inner: Shape = density.curvature if method == "laplace" else _SHAPES[method]
+        self.path = [density.coordinates.start]
+        self._state: tuple[Any, ...] = ()  # The point, the information so far, and the Newton steps taken.
         width = self.count + density.dimension
         self._directions = torch.eye(max(width, 1), width, dtype=density.dtype, device=density.device)[
             None, : max(self.count, 1) if method == "fo" else None
         ]
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"path": self.path, "state": self._state}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        point, *rest = saved["state"]
+        self.path, self._state = saved["path"], (_Point(*point), *rest)
 
     def _modes(self, theta: Tensor, near: _Point | None, chunk: Tensor) -> Tensor:
         starts = self.density.zeros(len(chunk), 1, self.density.dimension)
@@ -180,48 +187,43 @@ class Approximated:
             radius = quadratic.length(step) / 3
         return None
 
-    def run(self, move: bool, generator: torch.Generator, tick: Callable[[str], None]) -> Estimate:
-        """BFGS from the subjects' scores, then Newton's method with the Hessian that the standard errors need."""
+    def _begin(self) -> _Point:
         point = self.at(self.density.coordinates.start, None)
         if not np.isfinite(point.loglik):
             lost = listed(np.asarray(self.density.labels)[~point.each.isfinite().cpu().numpy()], 5) or "a subject"
             raise ModelError(
                 f"The {self.method} objective of {lost} cannot be computed at the starting values. Try others, or 'saem'."
             )
-        path, guess = [point.theta], _from_scores(point, self.density.n_subjects)
-        for _ in range(_MOST_STEPS * move):
-            quadratic = self._quadratic(point, guess)
+        return point
+
+    def run(self, move: bool, generator: torch.Generator, tick: Callable[[str], None]) -> Estimate:
+        """BFGS from the subjects' scores, then Newton's method with the Hessian that the standard errors need."""
+        subjects = self.density.n_subjects
+        point, guess, newton = self._state or (first := self._begin(), _from_scores(first, subjects), int(not move))
+        while True:
+            self._state = point, guess, newton
+            information = self._information(point, guess) if newton else guess
+            quadratic = self._quadratic(point, information)
             tick(f"{self.method}: {quadratic.remaining():.2f} SE to go")
-            following = self._search(point, quadratic) if quadratic.remaining() > 0.3 * _TOLERANCE else None
-            if following is None:
+            unfinished = quadratic.remaining() > _TOLERANCE * (1 if newton else 0.3) or not quadratic.concave
+            allowed = move and (newton <= _MOST_NEWTON_STEPS if newton else len(self.path) <= _MOST_STEPS)
+            following = self._search(point, quadratic) if unfinished and allowed else None
+            if following is None and newton:
                 break
-            # Far away the curvature changes faster than BFGS can learn it.
-            far = following.loglik - point.loglik > 0.25 * self.density.n_subjects
-            guess = (
-                _from_scores(following, self.density.n_subjects)
-                if far
-                else _bfgs(guess, (following.theta - point.theta).cpu().numpy(), point.score - following.score)
-            )
-            point = following
-            path.append(point.theta)
-        for left in reversed(range(_MOST_NEWTON_STEPS * move + 1)):
-            guess = self._information(point, guess)
-            quadratic = self._quadratic(point, guess)
-            tick(f"{self.method}: {quadratic.remaining():.2f} SE to go")
-            following = (
-                self._search(point, quadratic)
-                if left and (quadratic.remaining() > _TOLERANCE or not quadratic.concave)
-                else None
-            )
-            if following is None:
-                break
-            point = following
-            path.append(point.theta)
-        covariance = quadratic.covariance if quadratic.concave else np.full_like(guess, np.nan)
+            if following is None or newton:
+                guess, newton = information, newton + 1
+            elif following.loglik - point.loglik > 0.25 * subjects:
+                guess = _from_scores(following, subjects)  # Far away, the curvature changes faster than BFGS learns it.
+            else:
+                guess = _bfgs(guess, (following.theta - point.theta).cpu().numpy(), point.score - following.score)
+            if following is not None:
+                point = following
+                self.path.append(point.theta)
+        covariance = quadratic.covariance if quadratic.concave else np.full_like(information, np.nan)
         problems = quadratic.problems(self.density.coordinates, point.theta)
         return Estimate(
-            point.theta, point.loglik, 0.0, point.each, point.modes, self._moments(point, generator), guess, point.outer,
-            covariance, problems, quadratic.remaining(), 0.0, shortfall(quadratic), path, self._inner,
+            point.theta, point.loglik, 0.0, point.each, point.modes, self._moments(point, generator), information, point.outer,
+            covariance, problems, quadratic.remaining(), 0.0, shortfall(quadratic), self.path, self._inner,
         )  # fmt: skip
 
     def _moments(self, point: _Point, generator: torch.Generator) -> Tensor:

@@ -21,6 +21,7 @@ class Statistics(NamedTuple):
 
     first: Tensor  # phi t'
     second: Tensor  # phi phi'
+    gram: Tensor  # t t'
     squares: Tensor  # For each error model with a closed form, its squared residuals,
     counts: Tensor  # and their number.
     information: Tensor  # The complete-data information of the parameters that have no closed form.
@@ -48,7 +49,7 @@ class GaussianStep:
     """The closed-form update of the typical values, coefficients and covariance of the random effects."""
 
     def __init__(self, density: Density, population: Population) -> None:
-        self._density, self._population = density, population
+        self._population = population
         position = {slot: position for position, slot in enumerate(population.free_positions)}
         names, entries, correlations = list(population.declared), population.entries, population.correlations
         coefficients = [
@@ -82,23 +83,22 @@ class GaussianStep:
         self._blocks = self._identity.clone()
         for first, second in pairs:
             self._blocks[first, second] = self._blocks[second, first] = 1.0
-        self._gram = density.total((population.terms.T @ population.terms)[None])
         self.coordinates = {*self._means.tolist(), *self._sds.tolist(), *self._angles.tolist()}
 
-    def statistics(self, theta: Tensor, u: Tensor, subjects: Tensor | None) -> tuple[Tensor, Tensor]:
+    def statistics(self, theta: Tensor, u: Tensor, subjects: Tensor | None) -> list[Tensor]:
         population = self._population
         means, factor = population.effects_at(theta)
         terms = population.terms if subjects is None else population.terms[subjects.to(u.device, non_blocking=True)]
         phi = (terms @ means.T)[:, None] + u.double() @ factor.T
         flat = phi.flatten(0, 1)
-        return phi.mean(1).T @ terms, flat.T @ flat / u.shape[1]
+        return [phi.mean(1).T @ terms, flat.T @ flat / u.shape[1], terms.T @ terms]
 
     def maximise(self, current: Tensor, theta: Tensor, statistics: Statistics, floor: float) -> Tensor:
         """Generalised least squares given the covariance, then the covariance given that.
 
         The answer is written into `theta`. `floor` limits an SD's fall from `current`.
         """
-        population, gram = self._population, self._gram
+        population, gram = self._population, statistics.gram
         means, factor = population.effects_at(current)
         precision = torch.linalg.solve_ex(factor @ factor.T, self._identity)[0]
         normal = precision[self._effects[:, None], self._effects] * gram[self._terms[:, None], self._terms]
@@ -110,7 +110,7 @@ class GaussianStep:
         theta.index_add_(0, self._means, change)
         means = means.index_put((self._effects, self._terms), change, accumulate=True)
         cross = statistics.first @ means.T
-        covariance = (statistics.second - cross - cross.T + means @ gram @ means.T) / self._density.n_subjects
+        covariance = (statistics.second - cross - cross.T + means @ gram @ means.T) / gram[0, 0]
         variances = covariance.diagonal().clamp(min=1e-300)
         theta[self._sds] = torch.maximum((self._pooling @ variances).sqrt(), floor * theta[self._sds].abs())
         if len(self._angles):
@@ -122,9 +122,7 @@ class GaussianStep:
 
 def _residual_factors(density: Density) -> list[int]:
     """The coordinates that multiply the SD of plain normal residuals, and so have a closed form."""
-    if not isinstance(density, ModelDensity) or any(
-        key[0] == "cens" for key in density.table.positions if isinstance(key, tuple)
-    ):
+    if not isinstance(density, ModelDensity) or density.censored:
         return []
     population = density.coordinates
     used = [getattr(distribution, "error", None) for distribution in density.distributions.values()]
@@ -157,26 +155,32 @@ class MStep:
         )
         self.statistics: Statistics | None = None
 
-    def __call__(
-        self, theta: Tensor, u: Tensor, gain: float, floor: float, subjects: Tensor | None = None, weight: float = 1.0
-    ) -> Tensor:
-        """The next theta, given draws `[subjects, chains, dimension]`. `weight` scales a mini-batch up to everyone."""
-        density, count, closed = self._density, len(self._task.coordinates), len(self._factors)
-        sums = list(self._gaussian.statistics(theta, u, subjects)) if self._gaussian else [theta[:0], theta[:0]]
+    def _sums(self, theta: Tensor, u: Tensor, subjects: Tensor | None) -> list[Tensor]:
+        """Over this process's subjects, scaled up from a mini-batch, and then over all processes."""
+        density, count = self._density, len(self._task.coordinates)
+        parts = self._gaussian.statistics(theta, u, subjects) if self._gaussian else [theta[:0]] * 3
         derivatives = theta[:0]
         if count:
             derivatives = (
                 density.run(self._task, "average", theta, u, subjects=subjects)[:, 1:-1].nan_to_num(0.0).sum(0)
             )
-        parts = density.total(torch.cat([sums[0].flatten(), sums[1].flatten(), derivatives])[None]) * weight
-        first, second, score, curvature = parts.split([sums[0].numel(), sums[1].numel(), count, count * count])
-        curvature = curvature.view(count, count)
+        parts += [derivatives[:count], derivatives[count:].view(count, count)]
+        if subjects is None and not density.distributed:
+            return parts
+        totals = density.total(torch.cat([part.flatten() for part in parts])[None] * (density.size / len(u)))
+        return [total.view_as(part) for total, part in zip(totals.split([part.numel() for part in parts]), parts)]
+
+    def __call__(self, theta: Tensor, u: Tensor, gain: float, floor: float, subjects: Tensor | None = None) -> Tensor:
+        """The next theta, given these subjects' draws `[subjects, chains, dimension]`."""
+        count, closed = len(self._task.coordinates), len(self._factors)
+        first, second, gram, score, curvature = self._sums(theta, u, subjects)
         # In log(sd), the score is sum(z² - 1) and the second derivative is -2 sum(z²).
         standardised = -0.5 * curvature.diagonal()[:closed]
         squares = standardised * torch.exp(2 * theta[self._factors])
         new = Statistics(
-            first.view_as(sums[0]),
-            second.view_as(sums[1]),
+            first,
+            second,
+            gram,
             squares,
             standardised - score[:closed],
             -curvature[closed:, closed:],

@@ -1,6 +1,7 @@
 """From near the maximum to the maximum: Newton's method on the importance-sampled likelihood."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,24 +24,34 @@ _HIDDEN = 0.02  # The observed share of a coordinate's complete information, bel
 
 
 class Refinement:
-    def __init__(self, density: Density, theta: Tensor, starts: Tensor, generator: torch.Generator) -> None:
-        self.density, self.theta = density, theta
+    theta: Tensor
+
+    def __init__(self, density: Density, generator: torch.Generator) -> None:
+        self.density = density
         free = density.coordinates.free
         coupled = tuple(
-            position
-            for position, entry in enumerate(free)
-            if density.dimension and not entry.random and entry.kind != "error"
+            k for k, entry in enumerate(free) if density.dimension and not entry.random and entry.kind != "error"
         )
         self.integrator = Integrator(density, generator, coupled)
-        self.integrator.restart(theta, starts)
         self.frame = Frame((True,) * density.dimension, coupled)
-        self._choose_centring(self.integrator.informed())
         self.path: list[Tensor] = []
+        self._integral: Integral | None = None
         self._metric: Tensor | None = None
-        self._drift = np.zeros(len(theta))
+        self._drift = np.zeros(len(free))
         self._parked: dict[int, str] = {}
-        self._passes = 0
+        self._radius, self._stuck, self._passes = np.inf, 0, 0
         self._exhausted = False
+
+    def snapshot(self) -> dict[str, Any]:
+        if self._integral is None:
+            return {}
+        proposals = {name: value for name, value in vars(self.integrator).items() if isinstance(value, Tensor)}
+        return {name: value for name, value in vars(self).items() if name != "density"} | {"integrator": proposals}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        if saved:
+            vars(self.integrator).update(saved.pop("integrator"))
+            vars(self).update(saved, frame=Frame(*saved["frame"]), _integral=Integral(**saved["_integral"]))
 
     def _choose_centring(self, informed: np.ndarray) -> None:
         centred = [
@@ -59,7 +70,9 @@ class Refinement:
         for attempt in range(4):
             self._passes += 1
             integral = integrator.integrate(theta, self.frame, self._metric)
-            if integral.broken and self.density.derivatives_failed():
+            if integral.broken and self.density.total(
+                self.density.coordinates.tensor([self.density.derivatives_failed()])
+            ):
                 continue
             if not integral.poor or not self.density.dimension or attempt == 3:
                 break
@@ -100,18 +113,16 @@ class Refinement:
                 self._parked |= dict.fromkeys(coordinates.dependents(position), UNIDENTIFIED) | {position: phrase}
         self.frame = self.frame._replace(parked=tuple(sorted(self._parked)))
 
-    def _hastened(self, step: np.ndarray, quadratic: Quadratic, stuck: int) -> np.ndarray:
+    def _hastened(self, step: np.ndarray, quadratic: Quadratic) -> np.ndarray:
         """Towards a bound on a log or logit scale, Newton's steps never grow, and each gains less. Lengthen them."""
         logged = np.array([entry.link.unit_free for entry in self.density.coordinates.free], dtype=bool)
-        drift = np.sign(step) * (logged & (np.abs(step) > 0.3) & (quadratic.conditional_se > 1) & (not stuck))
+        drift = np.sign(step) * (logged & (np.abs(step) > 0.3) & (quadratic.conditional_se > 1) & (not self._stuck))
         again, self._drift = drift * self._drift > 0, drift
         return np.where(again, 3 * step, step)
 
-    def _add_points(
-        self, integral: Integral, quadratic: Quadratic, problems: dict[int, str], factor: float = 0.0
-    ) -> bool:
+    def _add_points(self, integral: Integral, quadratic: Quadratic, factor: float) -> bool:
         """Add points if an error is above its target, or to divide the step's variance by `factor`."""
-        density = self.density
+        density, problems = self.density, self._problems(quadratic)
         regular = np.array([position not in problems for position in range(len(self.theta))], dtype=bool)
         needed = max((quadratic.step_noise() / (0.7 * NOISE_TOLERANCE)) ** 2, 4.0 * quadratic.doubtful, factor)
         polish = (quadratic.se_noise(regular) / _SE_NOISE) ** 2
@@ -125,49 +136,62 @@ class Refinement:
         self._exhausted |= needed > 1 and not added
         return added
 
-    def run(self, move: bool, tick: Callable[[str], None]) -> Estimate:
-        """Without `move`, theta stays where it is, and the estimate says how far the maximum is."""
-        density, radius, stuck = self.density, np.inf, 0
-        integral = self._integrate(self.theta)
-        while np.isfinite(integral.loglik) and not integral.broken:
-            quadratic = Quadratic(integral, density.n_subjects, self._exhausted)
-            problems, remaining = self._problems(quadratic), quadratic.remaining()
-            tick(f"refining: {remaining:.2f} SE to go")
-            if self._passes >= _MOST_PASSES or stuck > 8:
-                break
-            self._metric = torch.from_numpy(quadratic.covariance).to(density.device)
-            before = self.frame
-            self._choose_centring(integral.informed)
-            hidden = np.abs(integral.information.diagonal()) < _HIDDEN * integral.complete
-            self.frame = self.frame._replace(followed=before.followed or bool(hidden[list(before.coupled)].any()))
-            if move and remaining < 0.5 and density.dimension:
-                self._park(quadratic, problems)
-            if self.frame.centred != before.centred:
-                self.integrator.drift.zero_()
-            noise, exhausted = quadratic.step_noise(), self._exhausted
-            # Without noise, Newton's last steps cost next to nothing.
-            arrived = remaining <= (STEP_TOLERANCE if density.dimension else 1e-4) and (
-                quadratic.concave or quadratic.doubtful
-            )
-            near = arrived or not move or remaining < max(0.1, 3 * noise)
-            lost_in_noise = move and not arrived and remaining < 3 * noise
-            added = (
-                near and self.frame == before and self._add_points(integral, quadratic, problems, 2.0 * lost_in_noise)
-            )
-            settled = not added and self.frame == before and self._exhausted == exhausted
-            if settled and (arrived or not move or (lost_in_noise and noise > NOISE_TOLERANCE)):
-                break
-            if not move or (noise > 0.5 and remaining < 2 * noise):
-                integral = self._integrate(self.theta)
-                continue
-            step = self._hastened(quadratic.step(self._reach(), radius), quadratic, stuck)
-            following = self._try(self.theta + torch.from_numpy(step).to(density.device), integral)
+    def _update_frame(self, integral: Integral, quadratic: Quadratic, parking: bool) -> bool:
+        """Choose the frame with the least noise. Gives whether it has changed."""
+        before = self.frame
+        self._choose_centring(integral.informed)
+        hidden = np.abs(integral.information.diagonal()) < _HIDDEN * integral.complete
+        self.frame = self.frame._replace(followed=before.followed or bool(hidden[list(before.coupled)].any()))
+        if parking:
+            self._park(quadratic, self._problems(quadratic))
+        if self.frame.centred != before.centred:
+            self.integrator.drift.zero_()
+        return self.frame != before
+
+    def _advance(self, integral: Integral, quadratic: Quadratic, move: bool) -> Integral | None:
+        """The next estimate, from a step or from more points; None if this one is as good as it will get."""
+        density, remaining, noise = self.density, quadratic.remaining(), quadratic.step_noise()
+        self._metric, exhausted = torch.from_numpy(quadratic.covariance).to(density.device), self._exhausted
+        reframed = self._update_frame(integral, quadratic, parking=move and remaining < 0.5 and density.dimension > 0)
+        # Without noise, Newton's last steps cost next to nothing.
+        tolerance = STEP_TOLERANCE if density.dimension else 1e-4
+        arrived = not move or (remaining <= tolerance and (quadratic.concave or quadratic.doubtful))
+        lost_in_noise = not arrived and remaining < 3 * noise
+        near = (arrived or lost_in_noise or remaining < 0.1) and not reframed
+        added = near and self._add_points(integral, quadratic, 2.0 * lost_in_noise)
+        settled = not added and not reframed and self._exhausted == exhausted
+        if settled and (arrived or (lost_in_noise and noise > NOISE_TOLERANCE)):
+            return None
+        if not move or (noise > 0.5 and remaining < 2 * noise):
+            return self._integrate(self.theta)
+        step = self._hastened(quadratic.step(self._reach(), self._radius), quadratic)
+        following = self._try(self.theta + torch.from_numpy(step).to(density.device), integral)
+        if following is None:
+            self._radius, self._stuck = quadratic.length(step) / 4, self._stuck + 1
+            return self._integrate(self.theta) if density.dimension else integral
+        self._radius, self._stuck = max(self._radius, 3 * quadratic.length(step)), 0
+        return following
+
+    def run(self, theta: Tensor, starts: Tensor, move: bool, tick: Callable[[str], None]) -> Estimate:
+        """From theta, and a start for each subject's mode. Without `move`, the estimate only says how far the maximum is."""
+        if self._integral is None:
+            self.theta = theta
+            self.integrator.restart(theta, starts)
+            self._choose_centring(self.integrator.informed())
+            self._integral = self._integrate(theta)
+        while (
+            np.isfinite(self._integral.loglik)
+            and not self._integral.broken
+            and self._passes < _MOST_PASSES
+            and self._stuck <= 8
+        ):
+            quadratic = Quadratic(self._integral, self.density.n_subjects, self._exhausted)
+            tick(f"refining: {quadratic.remaining():.2f} SE to go")
+            following = self._advance(self._integral, quadratic, move)
             if following is None:
-                radius, stuck = quadratic.length(step) / 4, stuck + 1
-                integral = self._integrate(self.theta) if density.dimension else integral
-            else:
-                radius, stuck, integral = max(radius, 3 * quadratic.length(step)), 0, following
-        return self._conclude(integral)
+                break
+            self._integral = following
+        return self._conclude(self._integral)
 
     def _try(self, theta: Tensor, current: Integral) -> Integral | None:
         """Move there, unless the likelihood is lower by more than its noise."""

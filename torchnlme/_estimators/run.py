@@ -1,9 +1,16 @@
 """Runs an estimator on a density, from its start to an `Estimate`."""
 
+from collections.abc import Callable
+
+import numpy as np
 import torch
+from torch import Tensor
 
 from .._density.density import Density
+from .._density.model_density import ModelDensity
 from .._progress import Progress
+from .approximate import Approximated
+from .checkpoint import Checkpoint
 from .estimate import Estimate
 from .refine import Refinement
 from .saem import REVIEW_EVERY, Trainer
@@ -17,30 +24,88 @@ def seeded(density: Density, seed: int) -> torch.Generator:
     return torch.Generator(density.device).manual_seed((int(seed) + 1_000_003 * rank) % 2**63)
 
 
-def run_saem(density: Density, settings: SAEM, seed: int, progress: Progress) -> Estimate:
-    generator = seeded(density, seed)
-    trainer = Trainer(density, settings, generator)
-    state = trainer.state
-    while not trainer.finished:
-        trainer.iterate()
-        if state.iteration % REVIEW_EVERY == 0:
-            trainer.review()
-        progress(
-            "SAEM",
-            10 + trainer.smooth if state.explored is None else state.explored + trainer.smooth - state.iteration + 3,
+def _until_interrupted(density: Density, work: Callable[[], Estimate], path: Callable[[], list[Tensor]]) -> Estimate:
+    """Ctrl-C gives the estimates so far, with no likelihood or standard errors."""
+    try:
+        estimate = work()
+    except KeyboardInterrupt:
+        if density.distributed:
+            raise
+        theta = path()[-1]
+        unknown, each = np.full((len(theta), len(theta)), np.nan), density.zeros(density.size) + torch.nan
+        centre = density.zeros(density.size, density.dimension)
+        estimate = Estimate(
+            theta,
+            np.nan,
+            np.nan,
+            each,
+            centre,
+            None,
+            unknown,
+            unknown,
+            unknown,
+            {},
+            np.nan,
+            np.nan,
+            "it was interrupted",
         )
-    estimate = Refinement(density, state.theta, state.u[:, 0], generator).run(settings.refine, progress)
-    estimate.path = state.path + estimate.path
-    if estimate.failure and not settings.refine:
-        estimate.failure += " (refine=True would go on to it)"
+    estimate.path = path()
     return estimate
+
+
+def run_saem(
+    density: Density, settings: SAEM, seed: int, progress: Progress, checkpoint: Checkpoint | None = None
+) -> Estimate:
+    generator, keep = seeded(density, seed), checkpoint or Checkpoint(None, density, {})
+    trainer, refinement = Trainer(density, settings, generator), Refinement(density, generator)
+    if keep.saved:
+        generator.set_state(keep.saved["generator"])
+        trainer.restore(keep.saved["trainer"])
+        refinement.restore(keep.saved["refinement"])
+    state = trainer.state
+
+    def tick(status: str, left: int | None = None) -> None:
+        keep(generator=generator.get_state(), trainer=trainer.snapshot(), refinement=refinement.snapshot())
+        progress(status, left)
+
+    def work() -> Estimate:
+        while not trainer.finished:
+            trainer.iterate()
+            if state.iteration % REVIEW_EVERY == 0:
+                trainer.review()
+            tick(
+                "SAEM",
+                10 + trainer.smooth
+                if state.explored is None
+                else state.explored + trainer.smooth - state.iteration + 3,
+            )
+        estimate = refinement.run(state.theta, state.u[:, 0], settings.refine, tick)
+        if estimate.failure and not settings.refine:
+            estimate.failure += " (refine=True would go on to it)"
+        return estimate
+
+    return _until_interrupted(density, work, lambda: state.path + refinement.path)
 
 
 def score_exactly(density: Density, seed: int, progress: Progress) -> Estimate:
     """The exact likelihood and its derivatives at the start."""
     start = density.coordinates.start
-    estimate = Refinement(density, start, density.zeros(density.size, density.dimension), seeded(density, seed)).run(
-        False, progress
+    estimate = Refinement(density, seeded(density, seed)).run(
+        start, density.zeros(density.size, density.dimension), False, progress
     )
     estimate.path = [start]
     return estimate
+
+
+def run_approximation(
+    density: ModelDensity, method: str, move: bool, seed: int, progress: Progress, keep: Checkpoint
+) -> Estimate:
+    estimator, generator = Approximated(density, method), seeded(density, seed)
+    if keep.saved:
+        estimator.restore(keep.saved)
+
+    def tick(status: str) -> None:
+        keep(**estimator.snapshot())
+        progress(status)
+
+    return _until_interrupted(density, lambda: estimator.run(move, generator, tick), lambda: estimator.path)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,12 +12,13 @@ from .._density.population import Population
 from .._samplers.modes import Modes, find_modes, pick
 from .._samplers.transitions import RandomWalks, independent
 from .._samplers.variational import fit_variational
-from .mstep import MStep, carry
+from .mstep import MStep, Statistics, carry
 from .settings import SAEM
 
 REVIEW_EVERY = 3  # iterations. Only a review waits for the device.
 _STEPS = 4  # of the independent sampler, in each iteration
 _DRAWS = 256  # Subjects times chains, at least.
+_BATCH = 2_000  # Subjects enough to come near the maximum. Newton's method then uses them all.
 _STALLED = 20  # rejections in a row
 _MOST_EXPLORING = 150
 _WIDE = 0.5  # The least starting SD, on a log, logit or probit scale.
@@ -50,6 +52,12 @@ class Trainer:
             if density.dimension
             else 1
         )
+        batch = settings.batch or (
+            _BATCH if settings.refine and density.n_subjects >= 2 * _BATCH else density.n_subjects
+        )
+        self._batch = min(-(-batch * density.size // density.n_subjects), density.size)
+        self._watched = density.everyone[:: density.size // self._batch]  # Their likelihood ends the exploring phase.
+        self._batched = batch < density.n_subjects
         start = density.coordinates.start
         theta = self._widened(start) if settings.anneal is None and settings.explore is None else start
         u = density.zeros(density.size, 1 + chains, density.dimension)
@@ -57,6 +65,16 @@ class Trainer:
             theta, u, density.zeros(density.size, chains), [start], settings.explore, density.zeros(density.size)
         )
         self.walks = RandomWalks((self._factor(theta) ** 2).sum(1))
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"state": self.state, "statistics": self.mstep.statistics, "walks": vars(self.walks)}
+
+    def restore(self, saved: dict[str, Any]) -> None:
+        self.state, self.mstep.statistics = (
+            State(**saved["state"]),
+            saved["statistics"] and Statistics(*saved["statistics"]),
+        )
+        vars(self.walks).update(saved["walks"])
 
     def _widened(self, theta: Tensor) -> Tensor:
         """EM moves a typical value in proportion to its variance, so a small start would hold it back."""
@@ -93,20 +111,21 @@ class Trainer:
             )
         )
 
-    def _simulate(self, subjects: Tensor | None) -> Tensor:
-        """The simulation step. Gives the draws that the statistics are taken from."""
+    def _simulate(self, subjects: Tensor | None) -> None:
+        """The simulation step."""
         state, density, settings = self.state, self.density, self.settings
         chosen = slice(None) if subjects is None else subjects.to(density.device, non_blocking=True)
-        if not density.dimension:
-            return state.u[chosen, 1:]
         if not self._is_fast():
             state.u[chosen, 1:] = self._walk(state.u[chosen, 1:], subjects)
-            return state.u[chosen, 1:]
-        proposal = self._modes(state.u[chosen, :1], subjects, warm=state.iteration > 0)
+            return
+        warm = (
+            state.iteration * self._batch >= density.size
+        )  # On its first visit, a subject's chains start at its mode.
+        proposal = self._modes(state.u[chosen, :1], subjects, warm)
         found = proposal.value.isfinite()
         # A subject without a mode draws from the prior, and its next search starts from its chain.
         proposal = proposal._replace(centre=torch.where(found[:, None], proposal.centre, 0.0))
-        chains = state.u[chosen, 1:] if state.iteration else proposal.centre[:, None].expand_as(state.u[chosen, 1:])
+        chains = state.u[chosen, 1:] if warm else proposal.centre[:, None].expand_as(state.u[chosen, 1:])
         mode, state.height[chosen] = proposal.centre, torch.where(found, proposal.log_mass(), state.height[chosen])
         if settings.proposal == "variational":
             proposal = fit_variational(density, state.theta, proposal, self.generator, subjects)
@@ -118,18 +137,33 @@ class Trainer:
         state.u[chosen] = torch.cat(
             [torch.where(higher[:, None], states.u[:, -1, 0], mode)[:, None], states.u[:, -1]], 1
         )
-        if state.troubled is not None:
-            troubled = state.troubled.to(density.device, non_blocking=True)
-            state.u[troubled, 1:] = self._walk(state.u[troubled, 1:], state.troubled)
-        return state.u[chosen, 1:]
+
+    def _next_batch(self) -> Tensor | None:
+        """Batches take the subjects in turn, in steps that spread each over subjects of all lengths."""
+        size = self.density.size
+        if not self._batched:
+            return None
+        stride = next(step for step in range(int(0.618 * size) + 1, 2 * size + 1) if math.gcd(step, size) == 1)
+        return (
+            ((torch.arange(self._batch, device="cpu") + self.state.iteration * self._batch) % size * stride % size)
+            .sort()
+            .values
+        )
 
     def iterate(self) -> None:
         state, settings = self.state, self.settings
         exploring = state.explored is None or state.iteration < state.explored
         gain = 1.0 if exploring else (state.iteration + 1 - (state.explored or 0)) ** -(settings.step_power or 0.7)
         floor = math.sqrt(0.95) if settings.anneal and exploring else 0.5 if settings.anneal is None else 1e-3
-        draws = self._simulate(None)
-        theta = self.mstep(state.theta, draws, gain, floor)
+        density, batch = self.density, self._next_batch()
+        chunks = list(density.chunks(density.everyone if batch is None else batch, 4 * _STEPS * state.u[0].numel()))
+        for chunk in chunks if density.dimension else ():
+            self._simulate(chunk if len(chunks) > 1 else batch)
+        if state.troubled is not None:
+            troubled = state.troubled.to(density.device, non_blocking=True)
+            state.u[troubled, 1:] = self._walk(state.u[troubled, 1:], state.troubled)
+        draws = state.u[:, 1:] if batch is None else state.u[batch.to(density.device, non_blocking=True), 1:]
+        theta = self.mstep(state.theta, draws, gain, floor, batch)
         state.u, state.theta = carry(self.density, state.theta, theta, state.u)[0], theta
         state.path.append(theta)
 
@@ -139,9 +173,14 @@ class Trainer:
         troubled = torch.nonzero(state.rejections.amax(1) >= _STALLED)[:, 0].cpu()
         state.troubled = troubled if len(troubled) else None
         if state.explored is None:
-            if not self._is_fast() or not density.dimension:
-                state.height = self._modes(state.u[:, :1], None, warm=False).log_mass().nan_to_num(0.0, 0.0, 0.0)
-            height = float(density.total(state.height))
+            heights = state.height
+            if self._batched or not self._is_fast() or not density.dimension:
+                heights = (
+                    self._modes(state.u[self._watched, :1], self._watched, warm=False)
+                    .log_mass()
+                    .nan_to_num(0.0, 0.0, 0.0)
+                )
+            height = float(density.total(heights * (density.size / len(heights))))
             # Newton's method takes over from nearby. Without it, SAEM has to get all the way on its own.
             least = 6 if self.settings.refine and self._is_fast() and not self.settings.anneal else 100
             level = height - state.reviewed < 0.5 + 0.02 * density.n_subjects

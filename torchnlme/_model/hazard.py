@@ -1,6 +1,7 @@
 """The distribution of event rows."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import ClassVar
 
 import numpy as np
@@ -39,6 +40,7 @@ class Events(Distribution):
     ) -> None:
         super().__init__(time.shape, validate_args=False)
         self.time, self.over, self.interval, self.repeated = time, over, interval, repeated
+        self.context: Callable[[], AbstractContextManager[None]] = nullcontext
         self.finer = finer  # A more accurate `over`, where that one is numerical.
 
     def exposure(self, scored: Tensor) -> tuple[Tensor, Tensor]:
@@ -48,9 +50,9 @@ class Events(Distribution):
         at_risk = (earlier > 0) & (earlier < count.sum())
         # Outside follow-up the hazard is asked about a harmless time, so that no NaN reaches a derivative.
         last = self.time.max()
-        log_hazard, integral = self.over(
-            torch.where(at_risk, before(self.time), last), torch.where(at_risk, self.time, last)
-        )
+        start, end = (torch.where(at_risk, time, last) for time in (before(self.time), self.time))
+        with self.context():
+            log_hazard, integral = self.over(start, end)
         return log_hazard, torch.where(at_risk, integral, 0.0)
 
     def row_log_density(self, value: Tensor, scored: Tensor, repeated: bool) -> Tensor:

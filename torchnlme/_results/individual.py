@@ -20,7 +20,7 @@ def in_file_order(density: ModelDensity, values: Tensor) -> np.ndarray:
     """From this process's subjects, as the table has them, to all subjects in order of appearance."""
     everyone = values.new_zeros(len(density.records.ids), *values.shape[1:])
     everyone[torch.from_numpy(density.table.subjects)] = values
-    return density.total(everyone[None]).cpu().numpy()
+    return (density.total(everyone[None]) if density.dealt else everyone.double()).cpu().numpy()
 
 
 def data_digest(records: Records) -> str:
@@ -78,14 +78,16 @@ def summarise(density: ModelDensity, estimate: Estimate, method: str, seed: int,
         for column, levels in declared._levels.items()
         if (rest := [level for level in levels if f"{column}={level}" not in declared.covariates])
     ]
+    counts = population.tensor([records.scored.sum(), normal_rows(density).sum()])
+    n_observations, n_normal = (counts if density.dealt else density.total(counts[None])).long().tolist()
     return Summary(
         title=type(population.model).__name__,
         source=records.source,
         method=method,
         seed=int(seed),
         moved=moved,
-        n_observations=int(records.scored.sum()),
-        n_normal=int(normal_rows(density).sum()),
+        n_observations=n_observations,
+        n_normal=n_normal,
         data_digest=data_digest(records),
         notes=notes,
         id_name=records.columns[records.roles["id"]].name,

@@ -83,11 +83,12 @@ def draw_outcomes(density: ModelDensity, key: Any, u: Tensor, rows: np.ndarray, 
     if found is None:
         parts = []
         for position, draws in zip(subjects.tolist(), u):
-            first, last = table.starts[position : position + 2]
-            subject = ModelSubject(density.coordinates, table, density.cells[first:last])
+            subject = ModelSubject(density.coordinates, table, density.own_cells(position))
             each = (subject.by_key(subject.forward(theta, draw)[0])[key] for draw in draws)
             parts.append(
-                torch.stack([(one if one.event_shape else one.expand((last - first,))).sample() for one in each], 1)
+                torch.stack(
+                    [(one if one.event_shape else one.expand((table.lengths[position],))).sample() for one in each], 1
+                )
             )
         return torch.cat(parts)[chosen].numpy()
     values = density.run(_Arguments(key), "rows", theta, u, subjects=subjects)[chosen]

@@ -1,0 +1,77 @@
+"""Checkpoints: all that an estimator needs to carry on as if it had never stopped."""
+
+import dataclasses
+import pickle
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._atomic import replacing
+from .._density.density import Density
+from .._errors import DataError
+from .._version import __version__
+
+_PAUSE = 20  # Between two checkpoints, this many times as long as the last took to write.
+
+
+def _plain(value: Any) -> Any:
+    """Tensors, numbers, text and containers: what torch can load without running code."""
+    if isinstance(value, np.ndarray):
+        return {"$array": torch.from_numpy(np.array(value))}
+    if dataclasses.is_dataclass(value):
+        return _plain(vars(value))
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, (list, tuple)):
+        return [_plain(item) for item in value] if isinstance(value, list) else tuple(map(_plain, value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _arrays(value: Any) -> Any:
+    if isinstance(value, dict):
+        return value["$array"].numpy() if "$array" in value else {key: _arrays(item) for key, item in value.items()}
+    return type(value)(map(_arrays, value)) if isinstance(value, (list, tuple)) else value
+
+
+class Checkpoint:
+    """`identity` names each thing that must be the same for a file to be resumed. Without a path, nothing is kept."""
+
+    def __init__(self, path: Path | None, density: Density, identity: dict[str, Any]) -> None:
+        if path is not None and density.distributed:
+            path = path.with_name(f"{path.name}.{torch.distributed.get_rank()}")
+        self._path, self._density, self._identity = path, density, identity | {"version of torchnlme": __version__}
+        self._due, self._number = 0.0, 0
+        self.saved: dict[str, Any] = {}
+        if path is not None:
+            if path.exists():
+                self._open(path)
+            numbers = density.total(density.coordinates.tensor([self._number, self._number**2])[None])
+            if numbers[1] != self._number * numbers[0]:
+                raise DataError(
+                    f"{path} and the other processes' checkpoints are from different moments. Delete them all."
+                )
+
+    def _open(self, path: Path) -> None:
+        remedy = "Delete it to start afresh, or choose another path."
+        try:
+            contents = _arrays(torch.load(path, weights_only=True))
+            identity, self.saved, self._number = contents["identity"], contents["state"], contents["number"]
+        except (RuntimeError, EOFError, KeyError, IndexError, TypeError, OSError, pickle.UnpicklingError):
+            raise DataError(f"{path} is not a checkpoint, or is damaged. {remedy}") from None
+        for what, value in self._identity.items():
+            if identity.get(what) != value:
+                raise DataError(f"{path} is the checkpoint of a fit with another {what}. {remedy}")
+
+    def __call__(self, **state: Any) -> None:
+        """Offer a state, which is written unless the last was written too recently."""
+        density = self._density
+        if self._path is None or density.total(density.coordinates.tensor([time.monotonic() < self._due])):
+            return
+        start, self._number = time.monotonic(), self._number + 1
+        with replacing(self._path) as file:
+            torch.save(_plain({"identity": self._identity, "state": state, "number": self._number}), file)
+            density.total(density.zeros(1))  # No process replaces its file until all have written theirs.
+        self._due = time.monotonic() + _PAUSE * (time.monotonic() - start)

@@ -1,0 +1,34 @@
+"""After a fit: whether a hazard that is integrated numerically had enough nodes."""
+
+import numpy as np
+
+from .._density.model_density import ModelDensity
+from .._density.subject import ModelSubject
+from .._errors import FitWarning, warn
+from .._estimators.estimate import Estimate
+from .._model.hazard import Events
+
+_SUBJECTS = 25
+_TOLERANCE = 1e-3  # in a subject's log likelihood, on average
+
+
+def check_quadrature(density: ModelDensity, estimate: Estimate) -> None:
+    numerical = [endpoint for endpoint, each in density.distributions.items() if getattr(each, "finer", None)]
+    errors = {}
+    for position in np.unique(np.linspace(0, density.size - 1, _SUBJECTS).astype(int)) if numerical else ():
+        subject = ModelSubject(density.coordinates, density.table, density.own_cells(position))
+        theta = estimate.theta.to(density.dtype)
+        distributions = subject.endpoints(subject.forward(theta, estimate.centre[position])[0])
+        for endpoint in numerical:
+            events, scored = distributions[endpoint], subject.observed(endpoint).scored
+            assert isinstance(events, Events)
+            assert events.finer
+            coarse, events.over = events.exposure(scored)[1], events.finer
+            errors[position, endpoint] = float((events.exposure(scored)[1] - coarse).sum().abs())
+    if errors and np.mean(list(errors.values())) > _TOLERANCE:
+        position, endpoint = max(errors, key=errors.__getitem__)
+        warn(
+            f"The hazard is not integrated accurately: for subject {density.labels[position]} the integral is off by "
+            f"{errors[position, endpoint]:.2g}. Raise nodes=, or add a row with y = 0 at each jump of the hazard.",
+            FitWarning,
+        )
