@@ -60,7 +60,7 @@ class PyroDensity(Density):
             if self.batched and len(draws) > 1:
                 return torch.vmap(one, (0 if theta.ndim > 1 else None, 0, 0))(theta, own, draws).detach()
             return torch.stack([one(*each) for each in zip(theta.expand(len(draws), -1), own, draws)]).detach()
-        except torch.linalg.LinAlgError:
+        except RuntimeError:
             if self.program.rewrites:
                 raise
             self.program.rewrites = True
@@ -69,6 +69,8 @@ class PyroDensity(Density):
             modes.reset(token)
 
     def _run(self, task: Task, mode: Mode, theta: Tensor, own: Tensor, draws: Tensor, subjects: Tensor) -> Tensor:
+        if subjects is self.everyone and draws.shape[:2] == (self.size, 1) and mode == "map":
+            return self._map(task, theta, own[None], draws.transpose(0, 1)).transpose(0, 1)
         # A subject may be asked for several times, or not at all. Its k-th request goes into the k-th layer of runs,
         # where a subject with no request repeats another's.
         order = subjects.argsort(stable=True)
@@ -104,24 +106,26 @@ class PyroDensity(Density):
         for name, site in self.sites(theta, u[:, 0])[0].items():
             if not self.layout.by_subject(name, site.log_prob)[subject].isfinite():
                 break
+        where = repr(name) + f" for subject {subject}" * (self.size > 1)
         raise ModelError(
-            f"The density of the site {name!r}{f' for subject {subject}' * (self.size > 1)} is not finite at the prior's "
-            f"centre, nor at {_TRIES} points around it. Look for a missing value (leave it out with poutine.mask), an "
-            "observation outside the support, or a starting value that is far off."
+            f"The density of the site {where} is not finite at the prior's centre, nor at {_TRIES} points around it. "
+            "Look for a missing value (leave it out with poutine.mask), an observation outside the support, or a "
+            "starting value that is far off."
         )
 
     def _first_values(self, theta: Tensor, u: Tensor) -> Tensor:
+        rewrites = self.program.rewrites
         try:
             return self.log_joint(theta, u)
         except (RuntimeError, NotImplementedError) as error:
             if not self.batched:
                 raise
             reason = str(error).splitlines()[0][:120]
-        self.batched = False
+        self.batched, self.program.rewrites = False, rewrites
         values = self.log_joint(theta, u)
         warn(
             f"The model runs one draw at a time, more slowly than it could, because vmap cannot batch it ({reason}). "
-            "Use torch.where in place of a Python `if`, and torch.stack in place of writing into a tensor.",
+            "Use torch.where in place of a Python `if`, and avoid .item() and picking elements by a latent mask.",
             SpeedWarning,
         )
         return values

@@ -71,12 +71,12 @@ class _Derivative(torch.autograd.Function):
         context.save_for_forward(x)
 
     @staticmethod
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         slope = gradient[..., None] * _Derivative.apply(*context.saved_tensors, context.source, context.order + 1)
         return slope.sum(-2) if context.order else slope, None, None
 
     @staticmethod
-    def jvp(context: Any, tangent: Tensor, *_: Any) -> Tensor:  # type: ignore[override]
+    def jvp(context: Any, tangent: Tensor, *_: Any) -> Tensor:
         slope = _Derivative.apply(*context.saved_tensors, context.source, context.order + 1)
         return (slope * (tangent[..., None, :] if context.order else tangent)).sum(-1)
 

@@ -31,7 +31,8 @@ from .._samplers.transitions import normal
 from .density import AllSubjects, PyroDensity, is_normal
 from .parameters import Parameters, Recorder
 from .plates import named_layout
-from .program import Program, Rewrite, Values
+from .program import Program
+from .rewrite import Rewrite, Values
 from .sites import Site
 
 _FRAMES_KEPT = 8
@@ -79,9 +80,7 @@ class Likelihood(PyroDensity):
         if key not in self._frames:
             if len(self._frames) == _FRAMES_KEPT:
                 del self._frames[next(iter(self._frames))]
-            rewrites, self.program.rewrites = self.program.rewrites, True
             self._frames[key] = self._measure_frame(theta)
-            self.program.rewrites = rewrites
         return self._frames[key]
 
     def _run(self, task: Task, mode: Mode, theta: Tensor, own: Tensor, draws: Tensor, subjects: Tensor) -> Tensor:
@@ -123,9 +122,10 @@ class Likelihood(PyroDensity):
         self.reverse &= bool(agree[2] and outputs[:, 3].isfinite().all())
 
 
-def _slopes(subject: AllSubjects, theta: Tensor, own: Tensor, u: Tensor) -> Tensor:
+def _slopes(subject: AllSubjects, theta: Tensor, own: Tensor, draw: Tensor) -> Tensor:
     """The value; two derivatives along a line through theta and u, and one in u alone; then the same by differences."""
-    direction = 0.1 * torch.arange(1, len(theta) + 1, device=theta.device).sin() * theta.abs().clamp(0.01, 1.0)
+    u = draw
+    direction = torch.arange(1, len(theta) + 1, device=theta.device).sin() * theta.abs().clamp(0.1, 0.5)
     step = u.new_full((1,), 1e-5 if subject.density.program.rounding < 1e-6 else 1e-2)
 
     def along(step: Tensor) -> tuple[Tensor, Tensor]:

@@ -18,7 +18,7 @@ from .density import AllSubjects, Block
 
 _SEARCHES = 4
 _MOST_STEPS, _MOST_VALUES = 4096, 4_000_000  # in one batch
-_FAR = 6.0  # prior standard deviations
+_FAR, _POINT = 6.0, 1e-8  # prior standard deviations
 _SWEEPS_AT_ONCE, _STEPS_IN_A_SWEEP = 64, 2
 _DEGREES = 6.0  # of the proposal for the shared sites, whose moments are matched
 
@@ -39,7 +39,8 @@ def _check_modes(block: Block, z: Tensor, modes: Modes) -> None:
     if (far := modes.centre.abs().amax(1) > _FAR).any():
         subjects = AllSubjects(block)
         slope = subjects.gradient(lambda u: subjects.log_joint(z, u)[0], modes.centre)[0].detach()
-        lost |= far & ~((slope[:, None] @ modes.scale).square().sum((1, 2)) < 0.5)
+        level = (slope[:, None] @ modes.scale).square().sum((1, 2)) < 0.5
+        lost |= far & ~(level & (modes.scale.diagonal(0, -2, -1).amin(1) > _POINT))
     if lost.any():
         where = block.layout.describe(block.program, torch.nonzero(lost)[:, 0].tolist())
         warn(
@@ -95,9 +96,7 @@ class _Marginal:
         block, program = self.block, self.block.program
         z, kept = self.shared.placed(self.z, point[None]), (block.centre, block.spread)
         given = {name: program.latents[name].part(z) for name in self.shared.layout.names(program)}
-        rewrites, program.rewrites = program.rewrites, True
         block.centre, block.spread = (each[block.layout.index].detach() for each in program.prior(given=given))
-        program.rewrites = rewrites
         starts = torch.stack([block.standardised(z), torch.zeros_like(block.centre)], 1)
         modes = find_modes(block, z, starts, curvature=self.kind, tolerance=program.rounding)
         modes = pick(modes, modes.log_mass().nan_to_num(-torch.inf).argmax(1))

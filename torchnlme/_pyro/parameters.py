@@ -11,11 +11,12 @@ import pyro.distributions.constraints as constraints
 import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
-from torch.distributions import Transform, biject_to, transform_to
+from torch.distributions import Transform, transform_to
 
 from .._density.coordinates import Coordinate, Coordinates
 from .._errors import ModelError
 from .._model.links import IDENTITY, LOG, Link
+from .sites import bijection
 
 
 class Recorder(Messenger):
@@ -71,7 +72,7 @@ def _describe(name: str, value: Tensor, constraint: Any, widen: bool) -> tuple[P
         lower.diagonal(0, -2, -1).fill_(0.0)
     else:
         try:
-            transform = biject_to(constraint)
+            transform = bijection(constraint)
         except NotImplementedError:
             raise ModelError(
                 f"The constraint of {name!r}, {constraint}, has no one-to-one map to the real line. "

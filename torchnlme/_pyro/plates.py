@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from .._errors import ModelError, listed
-from .program import Latent, Program, Values, changed
+from .program import Latent, Program, changed
+from .rewrite import Values
 from .sites import Site
 
 
@@ -115,8 +116,7 @@ def _measure(program: Program, index: Tensor, plate: str, values: Values | None)
     layout = Layout(index, plate)
     owners = {name: torch.zeros_like(site.log_prob, dtype=torch.long) for name, site in program.sites.items()}
     seen = {name: torch.zeros_like(owner, dtype=torch.bool) for name, owner in owners.items()}
-    rewrites, program.rewrites = program.rewrites, True
-    try:
+    with program.forgiving():
         for name, bit, (clear, is_set) in _probes(program, index, values):
             owners[name] += is_set.long() << bit
             seen[name] |= clear | is_set
@@ -125,8 +125,6 @@ def _measure(program: Program, index: Tensor, plate: str, values: Values | None)
                     f"An element of the site {name!r} depends on the latent values of several subjects of the plate "
                     f"{plate!r}, which must be independent. Check that its shapes line up with the plate's dimension."
                 )
-    finally:
-        program.rewrites = rewrites
     for name, owner in owners.items():
         axis = _axis(program.sites[name], plate, owner.ndim)
         fits = axis is not None and owner.shape[axis] == len(index)

@@ -1,8 +1,8 @@
 """A Pyro function as a plain function: from one vector of unconstrained latent values, `z`, to its sites' densities."""
 
 import math
-from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,33 +10,13 @@ import torch
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
-from torch.distributions import Transform, biject_to
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
+from torch.distributions import Transform
 
 from .._errors import ModelError, listed
-from .sites import Site, location_and_scale, median_and_spread
+from .rewrite import Rewrite, Values
+from .sites import Site, bijection, location_and_scale, median_and_spread
 
 Choose = Callable[[Site, Transform], Tensor]
-Values = Mapping[Any, Tensor]  # Those of the `pyro.param`s: by name, or for a module's weight by its id.
-
-
-class Rewrite(TorchFunctionMode):
-    """Puts other values in place of modules' weights, and makes a failed Cholesky factor NaN, not an error for all.
-
-    A module reads its weights directly, whatever `pyro.param` returns, and may be out of reach in a closure.
-    """
-
-    def __init__(self, values: Values) -> None:
-        super().__init__()
-        self._values = values
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = tree_map_only(torch.nn.Parameter, lambda p: self._values.get(id(p), p), (args, kwargs or {}))
-        if func is torch.linalg.cholesky:
-            root, failed = torch.linalg.cholesky_ex(*args, **kwargs)
-            return torch.where(failed[..., None, None] > 0, torch.nan, root)
-        return func(*args, **kwargs)
 
 
 class _Run(Messenger):
@@ -82,7 +62,7 @@ def _transform(site: Site) -> Transform:
             "enumerates it."
         )
     try:
-        return biject_to(support)
+        return bijection(support)
     except NotImplementedError:
         raise ModelError(
             f"The support of the latent site {site.name!r}, {support}, has no map to the real line. Sample an "
@@ -128,10 +108,19 @@ class Program:
         self.rounding = 1e-4 if single or any(v.centre.dtype != torch.float64 for v in self.latents.values()) else 1e-9
         self._keep_unused_priors()
 
-    def _run(self, choose: Choose, values: Values) -> dict[str, Site]:
-        with Rewrite(values) if self.rewrites else nullcontext(), _Run(choose, values, self._unmasked) as run:
+    def _run(self, choose: Choose, values: Values, z: Tensor | None = None) -> dict[str, Site]:
+        with Rewrite(values, z) if self.rewrites else nullcontext(), _Run(choose, values, self._unmasked) as run:
             self.model(*self.args, **self.kwargs)
         return run.sites
+
+    @contextmanager
+    def forgiving(self) -> Iterator[None]:
+        """For runs at values where the model may well fail."""
+        rewrites, self.rewrites = self.rewrites, True
+        try:
+            yield
+        finally:
+            self.rewrites = rewrites
 
     def _discover(self, site: Site, transform: Transform) -> Tensor:
         shape = torch.Size(transform.inverse_shape(site.shape + site.fn.event_shape))
@@ -162,15 +151,15 @@ class Program:
     def flat(self, parts: Mapping[str, Tensor]) -> Tensor:
         return torch.cat([parts[name].reshape(-1).double() for name in self.latents])
 
-    def choosing(self, choose: Choose, values: Values | None = None) -> dict[str, Site]:
-        sites = self._run(choose, self.values if values is None else values)
+    def choosing(self, choose: Choose, values: Values | None = None, z: Tensor | None = None) -> dict[str, Site]:
+        sites = self._run(choose, self.values if values is None else values, z)
         if sites.keys() != self.sites.keys():
             raise self._changing(sites.keys() ^ self.sites.keys())
         return sites
 
     def __call__(self, z: Tensor, values: Values | None = None) -> dict[str, Site]:
         """A latent site's log density is that of its unconstrained value."""
-        return self.choosing(lambda site, _: self.latent(site).part(z), values)
+        return self.choosing(lambda site, _: self.latent(site).part(z), values, z)
 
     def prior(self, values: Values | None = None, given: Values | None = None) -> tuple[Tensor, Tensor]:
         """`centre` and `spread` under other parameters, or given some sites' unconstrained values."""
@@ -182,7 +171,8 @@ class Program:
             centres[site.name], spreads[site.name] = placed
             return (given or {}).get(site.name, placed[0].to(latent.centre.dtype))
 
-        self.choosing(choose, values)
+        with self.forgiving():
+            self.choosing(choose, values)
         return self.flat(centres), self.flat(spreads)
 
     def near(self, seed: int, width: float = 0.3) -> Tensor:

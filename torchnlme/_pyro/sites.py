@@ -1,5 +1,6 @@
 """What one sample statement contributes to the log density, and where its prior lies."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,6 +65,8 @@ class Site:
             return None
 
     def score(self) -> Tensor:
+        if type(self.fn).log_prob is dist.Bernoulli.log_prob:  # Torch's own has no second derivative in forward mode.
+            return self.weighted(self.value * self.fn.logits - torch.nn.functional.softplus(self.fn.logits, 1, 40))
         log_prob = self.fn.log_prob(self.value)
         # Without validation, log_prob does not notice that a bound has moved past an observation.
         if self.observed and isinstance(self.fn, (dist.Pareto, dist.TransformedDistribution)):
@@ -71,6 +74,31 @@ class Site:
             if possible is not None and possible.ndim <= log_prob.ndim:
                 log_prob = torch.where(possible, log_prob, -torch.inf)
         return self.weighted(log_prob)
+
+
+class _CorrCholesky(dist.CorrCholeskyTransform):
+    """The same map as torch's, which picks elements by a mask and so cannot run under `vmap`."""
+
+    def _call(self, x: Tensor) -> Tensor:
+        size, limit = self.forward_shape(x.shape)[-1], 1 - torch.finfo(x.dtype).eps
+        rows, columns = torch.tril_indices(size, size, -1, device=x.device)
+        sources = rows.new_zeros(size, size).index_put((rows, columns), torch.arange(len(rows), device=x.device))
+        shares = x.tanh().clamp(-limit, limit)[..., sources].tril(-1)
+        left = 0.5 * torch.log1p(-shares * shares)
+        return (shares + torch.eye(size, dtype=x.dtype, device=x.device)) * (left.cumsum(-1) - left).exp()
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor, intermediates: Any = None) -> Tensor:
+        rows, columns = torch.tril_indices(y.shape[-1], y.shape[-1], -1, device=x.device)
+        log_cosh = x + torch.nn.functional.softplus(-2 * x) - math.log(2)
+        return -(log_cosh * (rows - columns + 1)).sum(-1)
+
+
+def bijection(support: Any) -> dist.Transform:
+    transform = dist.biject_to(support)
+    parts = transform.parts if isinstance(transform, dist.ComposeTransform) else [transform]
+    if parts and isinstance(parts[0], dist.CorrCholeskyTransform):
+        return dist.ComposeTransform([_CorrCholesky(), *parts[1:]])
+    return transform
 
 
 def location_and_scale(fn: Any) -> tuple[Tensor, Tensor] | None:

@@ -54,8 +54,14 @@ class Coordinatewise(Walk):
 
 @dataclass(frozen=True)
 class _Gradient:
-    def __call__(self, subject: AllSubjects, theta: Tensor, own: Tensor, u: Tensor) -> Tensor:
-        slope, value = subject.gradient(lambda u: subject.log_joint(theta, u)[0], u)
+    def __call__(self, subject: AllSubjects, theta: Tensor, own: Tensor, draw: Tensor) -> Tensor:
+        if subject.density.reverse:  # One draw needs no vmap, and plain autograd is quicker than torch.func.
+            with torch.enable_grad():
+                u = draw.detach().requires_grad_()
+                value = subject.log_joint(theta, u)[0]
+                slope = torch.autograd.grad(value.sum(), u)[0]
+        else:
+            slope, value = subject.gradient(lambda u: subject.log_joint(theta, u)[0], draw)
         return torch.cat([value[..., None], slope], -1)
 
 
