@@ -29,7 +29,7 @@ _SHOWN_ROWS, _SHOWN_COLUMNS = 50, 40
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@＝＋－＠]")
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 62rem; margin: 2rem auto;
+body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; max-width: 68rem; margin: 2rem auto;
   padding: 0 1rem; overflow-wrap: anywhere }
 h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin-top: 2.2rem; border-bottom: 1px solid #ddd }
 nav a { margin-right: 1em; white-space: nowrap } a { color: #0072b2 }
@@ -37,6 +37,7 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size
 th, td { padding: .15em .7em; text-align: right; white-space: nowrap } tr > :first-child { text-align: left }
 thead th { border-bottom: 1px solid #888 } tbody tr:nth-child(even) { background: #f5f6f7 }
 .wide { overflow-x: auto } .note, footer { color: #555 } footer { margin-top: 2rem } img { max-width: 100% }
+#estimates p { white-space: pre-wrap }
 .failure { background: #fdebe0; border-left: 4px solid #d55e00; padding: .5em 1em }
 @media print { nav { display: none } section { break-inside: avoid } }
 """
@@ -90,6 +91,9 @@ def _image(figure: "Figure", name: str) -> str:
     image = io.BytesIO()
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "torchnlme"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        if engine := figure.get_layout_engine():  # Done here, it spares savefig a rehearsal of the whole drawing.
+            engine.execute(figure)
+            figure.set_layout_engine(None)
         figure.savefig(image, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
     return f'<img alt="{name}" src="data:image/svg+xml;base64,{base64.b64encode(image.getvalue()).decode()}">'
 
@@ -161,7 +165,7 @@ def _page(fit: Fit, sections: dict[str, str]) -> str:
 
 
 def write_report(fit: Fit, folder: Path) -> None:
-    """Write the tables, `estimates.csv` first, and then `report.html`. What does not apply is left out, with the reason."""
+    """Write `estimates.csv`, the other tables, and `report.html`. What does not apply is left out, with the reason."""
     folder.mkdir(parents=True, exist_ok=True)
     _write_csv(fit.estimates, folder / "estimates.csv")
     tables: dict[str, tuple[Callable[[], pd.DataFrame], str]] = {

@@ -11,13 +11,15 @@ from .canvas import plain
 MOST_LEVELS = 12
 _MOST_CUTS = 300  # that the search considers
 _FEW_VALUES = 6
+_PRICE = 0.001  # Low enough to leave evenly spread times their 12 bins.
 
 
-def automatic_bins(x: np.ndarray, count: int) -> np.ndarray:
+def automatic_bins(x: np.ndarray, count: int, price: float = 0.0) -> np.ndarray:
     """Each value's bin, of at most `count`. Ties stay together, and so do samples around one nominal time.
 
     This is k-means in one dimension, solved exactly by dynamic programming, with a least size for a bin. It runs on a
     blend of the rank, which evens the counts, and the root of the distance from the start, which sees the gaps.
+    A bin must explain `price`, a share of the variance, to be kept.
     """
     values, inverse, sizes = np.unique(x, return_inverse=True, return_counts=True)
     if len(values) == 1:
@@ -32,6 +34,7 @@ def automatic_bins(x: np.ndarray, count: int) -> np.ndarray:
     size, first, second = (each - each[:, None] for each in totals)
     least = min(max(len(x) // (3 * count), 5), len(x) // count)
     cost = np.where(size >= max(least, 1), second - first**2 / np.maximum(size, 1), np.inf)
+    cost += price * cost[0, -1]
     np.fill_diagonal(cost, 0.0)  # An empty bin is no bin.
     best, choices = cost[0], []
     for _ in range(count - 1):
@@ -48,8 +51,8 @@ def automatic_bins(x: np.ndarray, count: int) -> np.ndarray:
 def bin_members(x: np.ndarray, bins: int | Sequence[float] | None) -> list[np.ndarray]:
     """The positions in each bin that has any. Edges close a bin on the left, and the last one on both sides."""
     if bins is None:
-        bins = min(max(len(x) // 12, 1), 12)
-    if isinstance(bins, (int, np.integer)) and not isinstance(bins, bool) and bins > 0:
+        which = automatic_bins(x, min(max(len(x) // 11, 1), 12), _PRICE)
+    elif isinstance(bins, (int, np.integer)) and not isinstance(bins, bool) and bins > 0:
         which = automatic_bins(x, min(int(bins), len(x)))
     else:
         edges = np.asarray([] if isinstance(bins, str) else bins, dtype=float)

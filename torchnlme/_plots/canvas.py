@@ -37,14 +37,14 @@ def panels(count: int, columns: int, width: float = 3.3, height: float = 2.8) ->
     """`count` panels of this size in inches, row by row."""
     columns = min(columns, count)
     rows = -(-count // columns)
-    figure = Plot(figsize=(max(columns * width, 5.0), max(rows * height + 0.4, 3.4)), layout="constrained")
+    figure = Plot(figsize=(max(columns * width, 5.0), max(rows * height + 0.4, 2.8)), layout="constrained")
     grid = figure.add_gridspec(rows, columns)
     axes = [figure.add_subplot(grid[divmod(position, columns)]) for position in range(count)]
     for each in axes:
         each.spines[["top", "right"]].set_visible(False)
         each.tick_params(labelsize="small")
         for axis in (each.xaxis, each.yaxis):
-            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+            axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     return figure, axes
 
 
@@ -67,12 +67,14 @@ def legend(figure: Figure, note: str = "") -> None:
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         entries |= {label: handle for label, handle in zip(labels, handles) if label not in entries}
+    entries = dict(sorted(entries.items(), key=lambda pair: pair[1].get_gid() == "outside"))
     if entries:
-        columns = min(len(entries), max(2, int(figure.get_figwidth() / 2.1)))
-        key = figure.legend(
+        inches = (0.48 * max(map(len, entries)) + 4) * matplotlib.rcParams["font.size"] / 72
+        rows = -(-len(entries) // max(int(figure.get_figwidth() / inches), 1))
+        columns = -(-len(entries) // rows)
+        figure.legend(
             entries.values(), entries, loc="outside lower center", ncols=columns, frameon=False, fontsize="small"
         )
-        key.set_gid("key")
     if note:
         figure.suptitle(note, fontsize="small", color=GREY)
 
@@ -93,10 +95,12 @@ def observations(axes: Axes, x: np.ndarray, y: np.ndarray, cens: np.ndarray, **s
             points(axes, x[chosen], y[chosen], marker=marker, color=ORANGE, label=label, gid="censored", markersize=5)
 
 
-def local_line(x: np.ndarray, y: np.ndarray, span: float = 0.6) -> tuple[np.ndarray, np.ndarray]:
+def local_line(x: np.ndarray, y: np.ndarray, span: float) -> tuple[np.ndarray, np.ndarray]:
     """Local linear regression with tricube weights on the nearest `span` of the points (Cleveland 1979)."""
+    # At the data's own values, since a line fitted across a gap would be a guess.
     distinct = np.unique(x)
-    grid = distinct if len(distinct) <= 8 else np.linspace(x.min(), x.max(), 40)
+    even = distinct[np.searchsorted(distinct, np.linspace(x.min(), x.max(), 25))]
+    grid = np.union1d(even, np.quantile(x, np.linspace(0, 1, 25), method="lower"))
     fitted = np.empty(len(grid))
     for position, centre in enumerate(grid):
         gap = x - centre
@@ -115,5 +119,5 @@ def trend(axes: Axes, x: np.ndarray, y: np.ndarray, log: bool = False) -> None:
     kept = np.isfinite(x) & np.isfinite(y) & ((x > 0) & (y > 0) if log else True)
     x, y = (np.log(each[kept]) if log else each[kept] for each in (x, y))
     if len(x) >= 10 and np.ptp(x) > 0:
-        line = local_line(x, y)
+        line = local_line(x, y, span=0.7 if len(x) > 60 else 1.0)
         axes.plot(*(np.exp(line) if log else line), color=ORANGE, linewidth=1.6, label="Trend", gid="trend")

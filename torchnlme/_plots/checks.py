@@ -48,8 +48,8 @@ class Binned(Check):
         if len(centres) == 1:
             half = np.ptp(self.x[self.bins[0]]) / 2 or 0.5
             places, band = centres + np.array([-half, half]), band.repeat(2, 1)
-        label = f"Simulated {'outer percentiles' if outer else 'median' if name == '50' else 'share'}, 95% interval"
-        colour = GREY if outer else BLUE
+        what, colour = "outer percentiles" if outer else "median" if name == "50" else "share", GREY if outer else BLUE
+        label = f"95% band, {what}"
         axes.fill_between(places, *band, color=colour, alpha=0.28, linewidth=0, label=label, gid=f"band {name}")
         axes.plot(
             centres,
@@ -58,12 +58,12 @@ class Binned(Check):
             color=INK,
             linewidth=1 if outer else 1.5,
             markersize=2.5,
-            label=f"Observed {self.outer_name()}" if outer else "Observed median" if name == "50" else "Observed share",
+            label=f"Observed {self.outer_name() if outer else what}",
             gid=f"observed {name}",
         )
         low, high = band[:, : len(centres)]
         if (outside := (observed < low) | (observed > high)).any():
-            ring = {"markerfacecolor": "none", "markersize": 7, "label": "Outside its interval", "gid": "outside"}
+            ring = {"markerfacecolor": "none", "markersize": 7, "label": "Outside its band", "gid": "outside"}
             axes.plot(centres[outside], observed[outside], "o", color=ORANGE, **ring)  # type: ignore[arg-type]
 
     def outer_name(self) -> str:
@@ -115,7 +115,13 @@ class Percentiles(Binned):
             floor = min(y[y > 0].min(), np.min(band[1], initial=np.inf, where=band[1] > 0)) / 2
             band = np.where(band > 0, band, floor / 10)
             axes.set_ylim(floor, 1.5 * max(y.max(), band.max()))
-        for number, percentile in enumerate(self.percentiles):
+        elif self.limits and self.predicted is None and np.ptp(y) > 0:
+            # Far beyond a limit there is no data to compare a band with.
+            low, high = min(y.min(), band.min()), max(y.max(), band.max())
+            low = max(low, y.min() - np.ptp(y) / 4) if (self.cens[rows] == 1).any() else low
+            high = min(high, y.max() + np.ptp(y) / 4) if (self.cens[rows] == -1).any() else high
+            axes.set_ylim(low - 0.04 * (high - low), high + 0.04 * (high - low))
+        for number, percentile in sorted(enumerate(self.percentiles), key=lambda pair: pair[1] != 50):
             self.compare(axes, observed[number], band[:, number], f"{percentile:g}", outer=percentile != 50)
         for limit in self.limits if self.predicted is None else ():
             axes.axhline(limit, color=ORANGE, linewidth=1, linestyle=":", label="Limit of quantification")
@@ -137,7 +143,7 @@ class Share(Binned):
     def draw(self, axes: Axes) -> None:
         y = np.where(self.cens == 0, self.y, np.nextafter(self.y, np.where(self.cens == 1, -np.inf, np.inf)))
         self.compare(axes, self._shares((y > self.low) & (y < self.high)), self.band()[:, 0], "share")
-        top = min(max(axes.get_ylim()[1], 0.1), 1.03)
+        top = min(max(1.05 * axes.get_ylim()[1], 0.1), 1.03)
         axes.set_ylim(-0.03 * top, top)
 
 
@@ -187,7 +193,7 @@ class EventCurve(Check):
     def draw(self, axes: Axes) -> None:
         grid, (times, curve) = self._grid, event_curve(*self.observed, self.first)
         low, high = self.band()[:, 0]
-        label = "Simulated, 95% interval"
+        label = "95% band"
         axes.fill_between(grid, low, high, step="post", color=BLUE, alpha=0.28, linewidth=0, label=label, gid="band")
         x, y = np.concatenate([grid[:1], times, grid[-1:]]), np.append(curve, curve[-1])
         axes.step(x, y, where="post", color=INK, linewidth=1.3, label="Observed", gid="observed")

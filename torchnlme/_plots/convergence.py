@@ -14,7 +14,10 @@ _MOST_PANELS = 24
 
 
 def convergence(fit: Fit, parameters: str | Sequence[str] | None = None) -> Figure:
-    """Each estimate against the iteration. `parameters` are rows of `fit.estimates`; by default, the first 24 free ones."""
+    """Each estimate against the iteration.
+
+    `parameters` are rows of `fit.estimates`; by default, the first 24 that are not fixed.
+    """
     require_fit(fit)
     history, note = fit.history, ""
     if not fit._summary.moved:

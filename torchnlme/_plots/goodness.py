@@ -36,16 +36,20 @@ def predictions(fit: Fit, *, log: bool = False, individual: Literal["mode", "dra
     """Observations against population (PRED) and individual (IPRED) predictions, a row for each endpoint.
 
     With `individual="draw"`, IPRED is at a draw from each subject's conditional distribution, in place of its mode.
-    `log` puts continuous outcomes on logarithmic axes, which leave out values that are not positive.
+    `log` puts continuous outcomes on logarithmic axes, which leave out values that are not positive. A discrete
+    outcome is averaged over like predictions, and has EPRED in place of PRED.
     """
     shown, records = _measured(fit, "observed values to set against predictions"), fit._origin.records
-    table = fit.table("PRED", "IPRED", individual=individual, seed=seed)
+    averaged = ["EPRED"] * any(outcome.kind == "discrete" for outcome in shown)
+    table = fit.table("PRED", "IPRED", *averaged, individual=individual, replicates=500, seed=seed)
     figure, axes = panels(2 * len(shown), 2, 3.5, 3.3)
     labels = {"PRED": "Population prediction", "IPRED": "Individual prediction" + " (draw)" * (individual == "draw")}
     for outcome, pair in zip(shown, zip(axes[::2], axes[1::2])):
         y, cens = records.role("y")[outcome.rows], records.role("cens")[outcome.rows]
         logged = log and outcome.kind == "continuous"
         for each, (item, label) in zip(pair, labels.items()):
+            if item == "PRED" and outcome.kind == "discrete":  # The typical subject's mean is not the population's.
+                item, label = "EPRED", "Population mean prediction"
             predicted = table[item].to_numpy()[outcome.rows[records.scored]]
             if outcome.kind == "discrete":
                 _calibration(each, predicted, y)
@@ -87,7 +91,7 @@ def _normal_quantiles(axes: Axes, values: np.ndarray) -> None:
     axes.plot(expected[[0, -1]], expected[[0, -1]], color=GREY, linewidth=1)
     points(axes, expected, np.sort(values), color=BLUE)
     axes.set_xlabel("Standard normal quantile")
-    summary = f"mean {values.mean():.2f}\nSD {values.std(ddof=int(len(values) > 1)):.2f}".replace("-", "−")
+    summary = f"mean {values.mean():z.2f}\nSD {values.std(ddof=int(len(values) > 1)):.2f}".replace("-", "−")
     axes.text(0.04, 0.97, summary, transform=axes.transAxes, va="top", fontsize="small")
 
 

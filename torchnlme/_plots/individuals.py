@@ -119,7 +119,8 @@ def _panel(
     if outcome.kind == "events":
         followed = (time >= x[0]) & (time <= x[-1])
         time, values = time[followed], values[followed] - values[followed][0]
-        axes.step(x, y.cumsum(), where="post", color=INK, linewidth=1, label="Observed events", gid="points")
+        values, y = (values, y.cumsum()) if outcome.repeated else (np.exp(-values), 1 - y.cumsum())
+        axes.step(x, y, where="post", color=INK, linewidth=1, label="Observed events", gid="points")
     else:
         observations(axes, x, y, records.role("cens")[rows], color=INK, alpha=1, label="Observed", zorder=3)
     restarts = np.flatnonzero(np.diff(time) < 0) + 1
@@ -143,8 +144,9 @@ def _panel(
 def individuals(fit: Fit, subjects: object = None, *, log: bool = False) -> Figure:
     """A panel for each subject and endpoint, with the curves at the subject's mode and at the population's values.
 
-    `subjects` are identifiers from the data; by default, the first 12. A curve is the mean of a discrete outcome, and
-    the expected number of events so far for an event. `log` puts continuous outcomes on a logarithmic axis.
+    `subjects` are identifiers from the data; by default, the first 12. A curve is the mean of a discrete outcome,
+    the expected number so far of repeated events, or the probability that a single event has not yet happened.
+    `log` puts continuous outcomes on a logarithmic axis.
     """
     everyone, note = origin_of(fit).records, ""
     if "time" not in everyone.roles:
@@ -159,8 +161,10 @@ def individuals(fit: Fit, subjects: object = None, *, log: bool = False) -> Figu
         raise ValueError("These subjects have no observations. Choose others, or use fit.forecast for their curves.")
     if len(chosen) > _MOST_PANELS:
         raise ValueError(f"{len(chosen)} subjects do not fit in one figure. Plot at most {_MOST_PANELS} at a time.")
-    fit = only(fit, np.array(chosen))
-    records, shown = fit._origin.records, outcomes(fit)
+    shown, fit = outcomes(fit), only(fit, np.array(chosen))
+    records = fit._origin.records
+    kept = np.isin(everyone.ids, records.ids)[everyone.subject]
+    shown = [replace(each, rows=each.rows[kept]) for each in shown]
     chosen, candidates = _positions(records, everyone.ids[chosen].tolist()), _curves(fit, shown)
     cells = [
         (subject, position)
@@ -180,8 +184,10 @@ def individuals(fit: Fit, subjects: object = None, *, log: bool = False) -> Figu
         curves = next(candidate for candidate in candidates if candidate.valid[subject])
         own = curves.subject == subject
         _panel(each, records, outcome, subject, curves.time[own], curves.values[own, :, position], log)
-        if outcome.kind == "events" or number % columns == 0 or len(shown) > 1:
-            each.set_ylabel("Events" if outcome.kind == "events" else outcome.name)
+        if number % columns == 0 or len(shown) > 1:
+            each.set_ylabel(
+                outcome.name if outcome.kind != "events" else "Events" if outcome.repeated else "P(no event)"
+            )
         if number >= len(cells) - columns:
             each.set_xlabel(role_name(records, "time"))
     legend(figure, note)

@@ -57,15 +57,12 @@ def _against(axes: Axes, column: Column, values: np.ndarray, eta: np.ndarray, la
         axes.tick_params(labelbottom=labelled)
         return
     points(axes, which + np.random.default_rng(0).uniform(-0.18, 0.18, len(which)), eta)
-    axes.boxplot(
-        [eta[which == number] for number in range(len(distinct))],
-        positions=range(len(distinct)),
-        widths=0.55,
-        showfliers=False,
-        showcaps=False,
-        manage_ticks=False,
-        medianprops={"color": ORANGE, "linewidth": 1.6, "gid": "median"},
-    )
+    # Matplotlib's own box plot reads every setting, and so chooses a backend for the whole process.
+    for number in range(len(distinct)):
+        low, median, high = np.percentile(eta[which == number], [25, 50, 75])
+        left, right = number - 0.28, number + 0.28
+        axes.plot([left, right, right, left, left], [low, low, high, high, low], color=INK, linewidth=0.9)
+        axes.plot([left, right], [median] * 2, color=ORANGE, linewidth=1.6, solid_capstyle="butt", gid="median")
     names = [level_name(column, value) if labelled else "" for value in distinct]
     slanted = {"rotation": 40, "ha": "right"} if max(map(len, names)) * len(names) > 20 else {}
     axes.set_xticks(range(len(distinct)), names, **slanted)  # type: ignore[arg-type]

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._data import Records
 from .._data.records import Endpoint
-from .._model.hazard import Events
+from .._model.hazard import Events, is_repeated
 from .._results.fit import Fit
 from .._results.origin import Origin
 from .canvas import plain
@@ -22,6 +22,7 @@ class Outcome:
     distribution: Any
     name: str
     title: str
+    repeated: bool  # Whether it is an event that can happen again.
 
     @property
     def kind(self) -> Literal["continuous", "discrete", "events"]:
@@ -56,6 +57,7 @@ def outcomes(fit: Fit) -> list[Outcome]:
             each,
             role_name(records, "y"),
             f"{role_name(records, 'endpoint')} {plain(endpoint)}" if several else "",
+            isinstance(each, Events) and is_repeated(each, records, endpoint),
         )
         for endpoint, each in distributions.items()
     ]
@@ -68,7 +70,8 @@ def joined(*parts: str) -> str:
 def only(fit: Fit, subjects: np.ndarray) -> Fit:
     """The fit as it concerns the subjects at these positions, in the file's order, at the same estimates.
 
-    The number of random effects follows the most occasions that anyone has, so such a subject is kept as well.
+    Others are added where the model needs them: one with a dose, and one with the most occasions, since the number of
+    random effects follows that.
     """
     records, summary = fit._origin.records, fit._summary
     if "iov" in summary.kinds:
@@ -77,6 +80,8 @@ def only(fit: Fit, subjects: np.ndarray) -> Fit:
         counts = np.bincount(pairs[0].astype(int))
         if counts[subjects].max() < counts.max():
             subjects = np.append(subjects, counts.argmax())
+    if len(dosed := records.subject[records.is_dose]) and not np.isin(subjects, dosed).any():
+        subjects = np.append(subjects, dosed[0])
     subjects = np.unique(subjects)
     rows = np.isin(records.subject, subjects)
     fewer = replace(

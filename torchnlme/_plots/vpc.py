@@ -11,7 +11,6 @@ from torch import distributions as dist
 
 from .._data import Records
 from .._data.sheet import key
-from .._model.hazard import is_repeated
 from .._results.fit import Fit
 from .._results.simulate import Simulation
 from .bins import bin_members, strata
@@ -20,7 +19,6 @@ from .checks import Binned, Check, EventCurve, Percentiles, Share
 from .study import Outcome, joined, outcomes, role_name
 
 _VALUES_AT_ONCE = 4_000_000
-_EVENT_GRID = 320  # The rows that a simulation of events adds to each subject.
 _LEAST_REPLICATES, _MOST_CATEGORIES = 20, 9
 
 
@@ -55,7 +53,7 @@ def _event_checks(records: Records, outcome: Outcome, label: str, entries: np.nd
     rows = np.flatnonzero(outcome.rows & members[records.subject])
     rows = rows[np.argsort(records.subject[rows], kind="stable")]
     kinds = {"Share with no event": True}
-    if is_repeated(outcome.distribution, records, outcome.endpoint):
+    if outcome.repeated:
         kinds["Mean number of events"] = False
     for ylabel, first in kinds.items():
         yield EventCurve(
@@ -118,8 +116,7 @@ def _by_replicate(records: Records, events: pd.DataFrame) -> list[tuple[np.ndarr
 def _simulate(fit: Fit, checks: list[tuple[Outcome, Check]], replicates: int, seed: int) -> None:
     """In batches, of which only the statistics are kept, so that memory does not grow with the replicates."""
     model, records = fit._origin.model, fit._origin.records
-    has_events = any(outcome.kind == "events" for outcome, _ in checks)
-    batch = max(_VALUES_AT_ONCE // (len(records) + has_events * _EVENT_GRID), 1)
+    batch = max(_VALUES_AT_ONCE // len(records), 1)
     for number, done in enumerate(range(0, replicates, batch)):
         simulation = Simulation(model, records, min(batch, replicates - done), seed * 1_000_003 + number + 1)
         events = {endpoint: _by_replicate(records, frame) for endpoint, frame in simulation.events.items()}
@@ -202,8 +199,8 @@ def vpc(
         title(each, check.title)
         alike.setdefault((outcome.endpoint, check.ylabel, each.get_yscale()), []).append(each)
     for same in alike.values():  # Strata are compared by eye, so they share a scale.
-        ends = [end for each in same for end in each.get_ylim()]
+        xs, ys = np.array([each.get_xlim() for each in same]), np.array([each.get_ylim() for each in same])
         for each in same:
-            each.set_ylim(min(ends), max(ends))
+            each.set(xlim=(xs.min(), xs.max()), ylim=(ys.min(), ys.max()))
     legend(figure)
     return figure
