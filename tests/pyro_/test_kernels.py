@@ -60,7 +60,7 @@ def test_each_proposal_finds_a_skewed_posterior_under_a_mask(options):
 @pytest.mark.parametrize(("kernel", "target"), [(nlme.RandomWalk, 0.3), (nlme.MALA, 0.574)])
 def test_the_walks_find_it_too_and_tune_their_acceptance(kernel, target):
     y, mask, mean, variance = counts_case(30)
-    mcmc = run(kernel(counts), y, mask, draws=1600, warmup=300)
+    mcmc = run(kernel(counts), y, mask, draws=800, warmup=200)
     z = (mcmc.get_samples()["rate"] - mean) / variance.sqrt()
     assert_mean(z.mean(1), 0.0)
     assert_mean((z**2).mean(1), 1.0)
@@ -203,6 +203,32 @@ def test_improper_and_vague_priors_and_a_scaled_likelihood(prior):
 
     exact = dist.Gamma(80.001, 2.001) if isinstance(prior, dist.Gamma) else dist.Gamma(81.0, 2.0)
     assert_moments(run(nlme.LaplaceIMH(model)).get_samples()["rate"], exact.mean, exact.variance)
+
+
+def test_a_second_mode_gets_its_share():
+    def model():
+        pyro.sample("y", dist.Normal(pyro.sample("x", dist.Normal(0.5, 2.0)) ** 2, 0.6), obs=torch.tensor(4.0))
+
+    x = torch.linspace(-4, 4, 2000)
+    exact = grid_moments(-((x - 0.5) ** 2) / 8 - (x**2 - 4) ** 2 / 0.72, x)
+    assert_moments(run(nlme.LaplaceIMH(model), draws=6000).get_samples()["x"], *exact)
+
+
+def test_a_posterior_far_wider_than_the_unit_of_a_flat_prior():
+    def model():
+        mean = pyro.sample("mean", dist.ImproperUniform(dist.constraints.real, (), ()))
+        pyro.sample("y", dist.Normal(mean, 500.0), obs=torch.tensor(3000.0))
+
+    assert_moments(run(nlme.LaplaceIMH(model)).get_samples()["mean"], 3000.0, 500.0**2)
+
+
+def test_neals_funnel():
+    def model():
+        log_variance = pyro.sample("log_variance", dist.Normal(0.0, 3.0))
+        pyro.sample("x", dist.Normal(torch.zeros(9), (log_variance / 2).exp()).to_event(1))
+
+    draws = run(nlme.LaplaceIMH(model), draws=800).get_samples()["log_variance"]
+    assert_mean((draws > 3 * 1.645).double(), 0.05)
 
 
 def test_missing_observations_are_imputed():

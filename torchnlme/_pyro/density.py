@@ -160,6 +160,8 @@ def _pool(averages: Tensor, counts: Tensor) -> Tensor:
 class AllSubjects:
     """A `Subject` whose every answer has the subjects first."""
 
+    least_precision = 1e-10  # Under a flat or a nested prior, a posterior can be far wider than one unit of u.
+
     def __init__(self, density: PyroDensity) -> None:
         self.density, self.layout = density, density.layout
 

@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_map_only
 from .._density.density import LogJoint, Task
 from .._density.session import running
 from .._errors import ModelError
-from .._estimators.refine import Estimate
+from .._estimators.estimate import Estimate
 from .._estimators.run import run_saem
 from .._estimators.settings import SAEM
 from .._fitting import announce
@@ -183,7 +183,7 @@ def _summarise(density: Likelihood, estimate: Estimate, seed: int) -> Summary:
         n_observations=len(outcomes),
         n_normal=normals,
         data_digest=hashlib.sha256(outcomes.tobytes()).hexdigest(),
-        notes=[],
+        notes=estimate.notes,
         id_name=density.layout.plate,
         ids=np.arange(density.size),
         individual=individual,
@@ -228,6 +228,11 @@ class PyroFit(Fit):
     @property
     def _origin(self) -> Any:
         raise ValueError("This needs an nlme.Model. For a Pyro function, run fit.model with Pyro's own tools.")
+
+    @property
+    def bicc(self) -> float:
+        """NaN: a Pyro function does not say which of its parameters are those of the random effects."""
+        return np.nan
 
     @cached_property
     def model(self) -> Any:

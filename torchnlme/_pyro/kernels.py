@@ -1,7 +1,7 @@
 """The samplers as kernels for `pyro.infer.MCMC`."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
 import numpy as np
@@ -58,10 +58,11 @@ class _Chain:
         ]
         self.sampler = kernel._sampler(self.blocks, z, warmup, self._fixed)
         self.warmup, self.moves, self.status = warmup, [np.empty((0, len(layout.index) + bool(len(outside))))], ""
-        self.waiting: list[Params] = []
+        self.waiting: Iterator[Params] = iter(())
+        self.left = 0
         self.z = self.sampler.start
 
-    def as_params(self, states: Tensor) -> list[Params]:
+    def as_params(self, states: Tensor) -> Iterator[Params]:
         parts = {name: latent.part(states) for name, latent in self.program.latents.items()}
         if self.moving:
 
@@ -73,7 +74,9 @@ class _Chain:
                 parts.update(zip(self.moving, torch.vmap(natural)(states)))
             else:
                 parts.update(zip(self.moving, map(torch.stack, zip(*map(natural, states)))))
-        return [dict(zip(parts, values)) for values in zip(*(part.unbind() for part in parts.values()))]
+        # Thousands of small tensors alive at once would set off full garbage collections.
+        pieces = zip(*(part.split(32) for part in parts.values()))
+        return (dict(zip(parts, values)) for piece in pieces for values in zip(*map(Tensor.unbind, piece)))
 
     def restart(self, params: Params) -> None:
         """Go on from these values, and from the sampler's own start for any site that is left out."""
@@ -96,22 +99,22 @@ class _Chain:
         for name, site in self.program.choosing(choose).items():
             if not site.log_prob.isfinite().all():
                 raise ValueError(f"The density of {name!r} is not finite at initial_params. Choose other values.")
-        if self.waiting:
-            self.moves[-1] = self.moves[-1][: -len(self.waiting)]
-        self.z, self.waiting = self.program.flat(chosen), []
+        if self.left:
+            self.moves[-1] = self.moves[-1][: -self.left]
+        self.z, self.left = self.program.flat(chosen), 0
 
     def refill(self) -> None:
         states, moves = self.sampler.advance(self.z)
         block = self.blocks[0]
         block.check_independent(states[-1], block.standardised(self.z), block.standardised(states[-1]), self._fixed)
-        self.z, self.waiting = states[-1], self.as_params(states)[::-1]
+        self.z, self.waiting, self.left = states[-1], self.as_params(states), len(states)
         self.moves.append(moves.float().cpu().numpy())
         self.status = f"{self.moves[-1].mean():.3f}"
 
     def kept_moves(self) -> np.ndarray:
         """`[draws, subjects]`, after the warm-up. The shared sites, if any, are the last column."""
         moves = np.concatenate(self.moves)
-        return moves[self.warmup : len(moves) - len(self.waiting)]
+        return moves[self.warmup : len(moves) - self.left]
 
 
 class _Kernel(MCMCKernel):
@@ -137,7 +140,7 @@ class _Kernel(MCMCKernel):
             chain = self._chain = _Chain(self, warmup_steps, args, kwargs)
             if self._given is not None:
                 chain.restart(self._given)
-            self._first = self._last = chain.as_params(chain.z[None])[0]
+            self._first = self._last = next(chain.as_params(chain.z[None]))
         self.transforms = {
             name: identity_transform if name in chain.moving else latent.transform.inv
             for name, latent in chain.program.latents.items()
@@ -156,12 +159,13 @@ class _Kernel(MCMCKernel):
         chain = self._chain
         if chain is None:
             raise RuntimeError("The kernel has not been set up. Run it with pyro.infer.MCMC, or call setup first.")
-        if params is not self._last or not chain.waiting:
+        if params is not self._last or not chain.left:
             with running(torch.get_default_dtype()):
                 if params is not self._last:
                     chain.restart(params)
                 chain.refill()
-        self._last = chain.waiting.pop()
+        chain.left -= 1
+        self._last = next(chain.waiting)
         return self._last
 
     def logging(self) -> dict[str, str]:

@@ -16,7 +16,8 @@ from .._samplers.transitions import Chains, Tails, accept, independent
 from .._samplers.variational import fit_variational
 from .density import AllSubjects, Block
 
-_SEARCHES = 4
+_SEARCHES = 6
+_APART, _MATTERS = 3.0, 0.01  # A second mode: its distance in standard deviations, and its share of the mass.
 _MOST_STEPS, _MOST_VALUES = 4096, 4_000_000  # in one batch
 _FAR, _POINT = 6.0, 1e-8  # prior standard deviations
 _SWEEPS_AT_ONCE, _STEPS_IN_A_SWEEP = 64, 2
@@ -27,11 +28,26 @@ def _tails(proposal: Proposal | None) -> Tails:
     return "gaussian" if proposal == "gaussian" else "student"
 
 
-def _best_modes(block: Block, z: Tensor, starts: Tensor, curvature: Curvature | None) -> Modes:
+def _search(block: Block, z: Tensor, curvature: Curvature | None, fixed: torch.Generator) -> tuple[Modes, Modes]:
+    """Each subject's best mode, and the results of all its searches."""
+    starts = block.starts(z, _SEARCHES, fixed, block.spread)
     modes = find_modes(block, z, starts, curvature=curvature)
     if not modes.value.isfinite().any(1).all() and block.derivatives_failed():
         modes = find_modes(block, z, starts, curvature=curvature)
-    return pick(modes, modes.log_mass().nan_to_num(-torch.inf).argmax(1))
+    return pick(modes, modes.log_mass().nan_to_num(-torch.inf).argmax(1)), modes
+
+
+def _covering(proposal: Modes, best: Modes, found: Modes) -> Modes:
+    """Widen the proposal where a search found a second mode that matters. Without that, no chain would reach it."""
+    gaps = torch.linalg.solve_triangular(best.scale.mT, found.centre - best.centre[:, None], upper=True, left=False)
+    mass, which = torch.where(gaps.norm(dim=-1) > _APART, found.log_mass().nan_to_num(-torch.inf), -torch.inf).max(1)
+    second, share = pick(found, which), torch.sigmoid(mass - best.log_mass())[:, None]
+    gap = second.centre - proposal.centre
+    covariance = torch.lerp(proposal.scale @ proposal.scale.mT, second.scale @ second.scale.mT, share[..., None])
+    root, failed = torch.linalg.cholesky_ex(covariance + (share * (1 - share) * gap)[:, :, None] * gap[:, None])
+    widen = (share > _MATTERS) & (failed[:, None] == 0)
+    centre = torch.where(widen, proposal.centre + share * gap, proposal.centre)
+    return Modes(centre, torch.where(widen[..., None], root, proposal.scale), proposal.value)
 
 
 def _check_modes(block: Block, z: Tensor, modes: Modes) -> None:
@@ -57,11 +73,12 @@ class Subjects:
         self, block: Block, z: Tensor, proposal: Proposal | None, curvature: Curvature | None, fixed: torch.Generator
     ) -> None:
         self._block, self._tails, self._steps = block, _tails(proposal), 64
-        self._modes = _best_modes(block, z, block.starts(z, _SEARCHES, fixed, block.spread), curvature)
-        _check_modes(block, z, self._modes)
-        self.start = block.placed(z, self._modes.centre)
-        if proposal == "variational":
-            self._modes = fit_variational(block, z, self._modes, fixed)
+        best, found = _search(block, z, curvature, fixed)
+        _check_modes(block, z, best)
+        self.start = block.placed(z, best.centre)
+        self._modes = _covering(
+            fit_variational(block, z, best, fixed) if proposal == "variational" else best, best, found
+        )
 
     def advance(self, z: Tensor) -> tuple[Tensor, Tensor]:
         block = self._block
@@ -155,7 +172,7 @@ class Hierarchy:
         fixed: torch.Generator,
     ) -> None:
         self._block, self._shared, self._tails = block, shared, _tails(proposal)
-        z = block.placed(z, _best_modes(block, z, block.starts(z, _SEARCHES, fixed, block.spread), curvature).centre)
+        z = block.placed(z, _search(block, z, curvature, fixed)[0].centre)
         marginal = self._marginal = _Marginal(block, shared, z, curvature)
         mode = pick(find_modes(_OneSubject(marginal), z[:0], shared.standardised(z)[None], tolerance=0.05))
         if not mode.value.isfinite():
