@@ -9,7 +9,7 @@ import torchnlme as nlme
 
 
 class Theophylline(nlme.Model):
-    def __init__(self) -> None:
+    def __init__(self):
         super().__init__()
         self.ka = nlme.LogNormal(1.0)
         self.V = nlme.LogNormal(20.0)

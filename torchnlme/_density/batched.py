@@ -61,7 +61,9 @@ class Batched:
         token, threads = modes.set(self.modes), torch.get_num_threads()
         torch.set_num_threads(available_threads() if cells.numel() * draws.shape[1] > _WORTH_THREADS else threads)
         try:
-            return torch.cat([all_subjects(part) for part in draws.split(at_once, 1)], 1).detach()
+            # Without it, torch 2.13 takes a route to the gradient of `linalg.solve` that is wrong under vmap.
+            with torch.enable_grad():
+                return torch.cat([all_subjects(part).detach() for part in draws.split(at_once, 1)], 1)
         finally:
             modes.reset(token)
             torch.set_num_threads(threads)

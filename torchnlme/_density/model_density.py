@@ -121,7 +121,8 @@ class ModelDensity(Density):
             parts.append(subject.row_log_density(self.distributions))
         for distribution in self.returned.values():
             parts += _ingredients(distribution)
-            with suppress(NotImplementedError, Untraceable):
+            # An odd mean need not slow a fit down, whose log density already covers the same ground.
+            with suppress(NotImplementedError, *[Untraceable] * self._scoring):
                 parts.append(prediction(distribution))
         return torch.cat([torch.stack([part.sum().to(u.dtype) for part in dict.fromkeys(parts)]), parameters])
 

@@ -100,7 +100,8 @@ class _Slope:
 
     def __call__(self, subject: ModelSubject, theta: Tensor, own: Tensor, u: Tensor) -> Tensor:
         def along(step: Tensor) -> tuple[Tensor, Tensor]:
-            return subject.log_joint(theta + step * 0.1 * theta.abs().clamp(min=0.01), u + step)
+            # A little off the start, where a lag may well sit exactly on a sampling time.
+            return subject.log_joint(theta + (step + 0.0123) * 0.1 * theta.abs().clamp(min=0.01), u + step)
 
         step = u.new_full((1,), 1e-5 if u.dtype == torch.float64 else 1e-2)
         slope = jacobian(along, 0 * step)[1]

@@ -81,12 +81,12 @@ def _refuse_other_outcomes(density: ModelDensity, method: str) -> None:
 
 
 class Approximated:
-    def __init__(self, density: ModelDensity, method: str) -> None:
+    def __init__(self, density: ModelDensity, method: str, start: Tensor | None = None) -> None:
         _refuse_other_outcomes(density, method)
         self.density, self.method = density, method
         self.count = len(density.coordinates.free)
         self._inner: Shape = density.curvature if method == "laplace" else _SHAPES[method]
-        self.path = [density.coordinates.start]
+        self.path = [density.coordinates.start if start is None else start]
         self._state: tuple[Any, ...] = ()  # The point, the information so far, and the Newton steps taken.
         width = self.count + density.dimension
         self._directions = torch.eye(max(width, 1), width, dtype=density.dtype, device=density.device)[
@@ -188,7 +188,7 @@ class Approximated:
         return None
 
     def _begin(self) -> _Point:
-        point = self.at(self.density.coordinates.start, None)
+        point = self.at(self.path[0], None)
         if not np.isfinite(point.loglik):
             lost = listed(np.asarray(self.density.labels)[~point.each.isfinite().cpu().numpy()], 5) or "a subject"
             raise ModelError(
@@ -223,7 +223,7 @@ class Approximated:
         problems = quadratic.problems(self.density.coordinates, point.theta)
         return Estimate(
             point.theta, point.loglik, 0.0, point.each, point.modes, self._moments(point, generator), information, point.outer,
-            covariance, problems, quadratic.remaining(), 0.0, shortfall(quadratic), self.path, self._inner,
+            covariance, problems, quadratic.remaining(), 0.0, shortfall(quadratic), inner=self._inner,
         )  # fmt: skip
 
     def _moments(self, point: _Point, generator: torch.Generator) -> Tensor:

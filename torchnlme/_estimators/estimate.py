@@ -30,6 +30,7 @@ class Estimate:
     noise: float
     failure: str  # Why it has not converged, or nothing.
     path: list[Tensor] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
     inner: Shape | None = None  # What the modes maximise, where that is not the joint density.
 
 

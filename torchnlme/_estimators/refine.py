@@ -60,9 +60,8 @@ class Refinement:
         if isinstance(self.density.coordinates, Population):
             # One change of frame serves all the occasions of a parameter: the later ones are rare, not uninformed.
             slots = self.density.coordinates.sd_slots
-            self.frame = self.frame._replace(
-                centred=tuple(any(c for c, s in zip(centred, slots) if s == slot) for slot in slots)
-            )
+            centred = [any(each for each, own in zip(centred, slots) if own == slot) for slot in slots]
+        self.frame = self.frame._replace(centred=tuple(centred))
 
     def _integrate(self, theta: Tensor) -> Integral:
         """An estimate whose proposals were all reasonable, if a few tries can give one."""

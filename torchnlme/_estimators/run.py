@@ -13,8 +13,13 @@ from .approximate import Approximated
 from .checkpoint import Checkpoint
 from .estimate import Estimate
 from .refine import Refinement
-from .saem import REVIEW_EVERY, Trainer
+from .saem import Trainer
 from .settings import SAEM
+
+_MIRRORED = (
+    "The start led to a lower maximum that predicts the same curves with parameters in swapped roles, as ka and k can. "
+    "This is the higher one; SAEM(explore=30) would stay at the other."
+)
 
 
 def seeded(density: Density, seed: int) -> torch.Generator:
@@ -70,9 +75,7 @@ def run_saem(
 
     def work() -> Estimate:
         while not trainer.finished:
-            trainer.iterate()
-            if state.iteration % REVIEW_EVERY == 0:
-                trainer.review()
+            trainer.step()
             tick(
                 "SAEM",
                 10 + trainer.smooth
@@ -80,6 +83,7 @@ def run_saem(
                 else state.explored + trainer.smooth - state.iteration + 3,
             )
         estimate = refinement.run(state.theta, state.u[:, 0], settings.refine, tick)
+        estimate.notes += [_MIRRORED] * state.mirrored
         if estimate.failure and not settings.refine:
             estimate.failure += " (refine=True would go on to it)"
         return estimate
@@ -108,4 +112,20 @@ def run_approximation(
         keep(**estimator.snapshot())
         progress(status)
 
-    return _until_interrupted(density, lambda: estimator.run(move, generator, tick), lambda: estimator.path)
+    def work() -> Estimate:
+        estimate = estimator.run(move, generator, tick)
+        if not (move and estimate.failure and density.dimension):
+            return estimate
+        # Far from their maximum these objectives have spikes and cliffs. SAEM can get past them.
+        trainer = Trainer(density, SAEM(), generator)
+        while not trainer.finished:
+            trainer.step()
+            progress("SAEM, for a better start")
+        second = Approximated(density, method, trainer.state.theta)
+        again = second.run(move, generator, progress)
+        if again.failure:
+            return estimate
+        estimator.path = trainer.state.path + second.path[1:]
+        return again
+
+    return _until_interrupted(density, work, lambda: estimator.path)

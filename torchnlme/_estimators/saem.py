@@ -9,18 +9,22 @@ from torch import Tensor
 
 from .._density.density import Density
 from .._density.population import Population
+from .._density.ranks import is_first
 from .._samplers.modes import Modes, find_modes, pick
 from .._samplers.transitions import RandomWalks, independent
 from .._samplers.variational import fit_variational
+from .mirror import mirror_image
 from .mstep import MStep, Statistics, carry
 from .settings import SAEM
 
-REVIEW_EVERY = 3  # iterations. Only a review waits for the device.
+_REVIEW_EVERY = 3  # iterations. Only a review waits for the device.
 _STEPS = 4  # of the independent sampler, in each iteration
 _DRAWS = 256  # Subjects times chains, at least.
 _BATCH = 2_000  # Subjects enough to come near the maximum. Newton's method then uses them all.
 _STALLED = 20  # rejections in a row
 _MOST_EXPLORING = 150
+# In log likelihood. Short of this the start decides: the data cannot tell absorption from elimination, but the user can.
+_CLEARLY_HIGHER = 8.0
 _WIDE = 0.5  # The least starting SD, on a log, logit or probit scale.
 
 
@@ -36,6 +40,7 @@ class State:
     height: Tensor  # Laplace's approximation to each subject's log likelihood, from the last fast iteration.
     reviewed: float = -math.inf  # Its sum at the last review.
     troubled: Tensor | None = None  # The subjects that also get Monolix's kernels.
+    mirrored: bool = False  # Whether it went over to a mirror image.
 
     @property
     def iteration(self) -> int:
@@ -43,7 +48,10 @@ class State:
 
 
 class Trainer:
-    def __init__(self, density: Density, settings: SAEM, generator: torch.Generator) -> None:
+    def __init__(
+        self, density: Density, settings: SAEM, generator: torch.Generator, start: Tensor | None = None
+    ) -> None:
+        self._may_restart = start is None
         self.density, self.settings, self.generator = density, settings, generator
         self.mstep = MStep(density)
         self.smooth = (2 if settings.refine else 200) if settings.smooth is None else settings.smooth
@@ -58,7 +66,7 @@ class Trainer:
         self._batch = min(-(-batch * density.size // density.n_subjects), density.size)
         self._watched = density.everyone[:: density.size // self._batch]  # Their likelihood ends the exploring phase.
         self._batched = batch < density.n_subjects
-        start = density.coordinates.start
+        start = density.coordinates.start if start is None else start
         theta = self._widened(start) if settings.anneal is None and settings.explore is None else start
         u = density.zeros(density.size, 1 + chains, density.dimension)
         self.state = State(
@@ -187,3 +195,26 @@ class Trainer:
             if (level and state.iteration >= least) or state.iteration >= _MOST_EXPLORING + least:
                 state.explored = state.iteration
             state.reviewed = height
+            if state.explored is not None and self._may_restart:
+                self._try_mirror_image()
+
+    def _try_mirror_image(self) -> None:
+        """Explore from there too, and go on from whichever is clearly the higher."""
+        state, density = self.state, self.density
+        start = mirror_image(density, state.theta, state.u[:, 0], self.generator)
+        # The first process decides for all.
+        offer = torch.cat([state.theta.new_ones(1), state.theta if start is None else start]) * (start is not None)
+        offer = density.total(offer[None] * (not density.distributed or is_first()))
+        if not offer[0]:
+            return
+        other = Trainer(density, self.settings, self.generator, offer[1:])
+        while other.state.explored is None:
+            other.step()
+        if other.state.reviewed > state.reviewed + _CLEARLY_HIGHER:
+            path = state.path + other.state.path[1:]
+            vars(state).update(vars(other.state), path=path, explored=len(path) - 1, mirrored=True)
+
+    def step(self) -> None:
+        self.iterate()
+        if self.state.iteration % _REVIEW_EVERY == 0:
+            self.review()

@@ -72,12 +72,12 @@ class Events(Distribution):
         return torch.where(happened, torch.log(-torch.expm1(-safe)), -expected)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        return self.row_log_density(value, torch.ones_like(self.time, dtype=torch.bool), self.repeated is not False)
+        return self.row_log_density(value, ~self.time.isnan(), self.repeated is not False)
 
     @property
     def mean(self) -> Tensor:
         """The expected number of events since the row before."""
-        return self.exposure(torch.ones_like(self.time, dtype=torch.bool))[1]
+        return self.exposure(~self.time.isnan())[1]
 
 
 def is_repeated(events: Events, records: Records, endpoint: Endpoint) -> bool:

@@ -87,7 +87,11 @@ def draw_outcomes(density: ModelDensity, key: Any, u: Tensor, rows: np.ndarray, 
             each = (subject.by_key(subject.forward(theta, draw)[0])[key] for draw in draws)
             parts.append(
                 torch.stack(
-                    [(one if one.event_shape else one.expand((table.lengths[position],))).sample() for one in each], 1
+                    [
+                        (one if one.event_shape else one.expand((int(table.lengths[position]),))).sample()
+                        for one in each
+                    ],
+                    1,
                 )
             )
         return torch.cat(parts)[chosen].numpy()

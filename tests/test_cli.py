@@ -1,0 +1,85 @@
+import os
+import shutil
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+
+import torchnlme as nlme
+from torchnlme._cli import _load_model, main
+
+ROOT = Path(__file__).parents[1]
+MODEL = str(ROOT / "models/theophylline.py")
+
+
+def test_results_are_written_and_never_overwritten_unasked(tmp_path, capsys):
+    nlme.datasets.theophylline().rename(columns={"conc": "cp"}).to_csv(tmp_path / "study.csv", index=False)
+    command = ["fit", MODEL, str(tmp_path / "study.csv"), "--read", "y=cp", "--out", str(tmp_path / "out")]
+    assert main(command) == 0
+    captured, saved = capsys.readouterr(), nlme.load(tmp_path / "out/model.fit")
+    assert (captured.out, captured.err) == (f"{saved}\n", "")
+    written = pd.read_csv(tmp_path / "out/estimates.csv", index_col=0)
+    pd.testing.assert_frame_equal(written, saved.estimates)
+    assert main([*command, "--method", "foce"]) == 1
+    assert "--overwrite" in capsys.readouterr().err
+    assert nlme.load(tmp_path / "out/model.fit").loglik == saved.loglik
+    assert main([*command, "--method", "foce", "--overwrite"]) == 0
+    assert nlme.load(tmp_path / "out/model.fit").loglik != saved.loglik
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["absent.py", "theophylline"], "no model file"),
+        ([MODEL, "absent.csv"], "no data file"),
+        ([MODEL, "phenobarbital"], "no column 'dose'"),
+        ([str(ROOT / "torchnlme/_version.py"), "theophylline"], "holds no model"),
+        ([MODEL, "theophylline", "--read", "colour=red"], "NAME=VALUE"),
+    ],
+)
+def test_mistakes_get_a_message_and_no_traceback(arguments, message, capsys, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    assert main(["fit", *arguments]) == 1
+    assert message in capsys.readouterr().err
+
+
+def test_a_progress_bar_appears_only_when_asked_or_watched(capsys):
+    for progress in (None, True):
+        nlme.fit(_load_model(Path(MODEL)), nlme.datasets.theophylline(), progress=progress)
+        assert ("step" in capsys.readouterr().err) == bool(progress)
+
+
+def test_a_fit_imports_nothing_heavy():
+    code = f"from torchnlme._cli import *; main(['fit', {MODEL!r}, 'theophylline']); print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert "llvmlite" in loaded
+    assert not {"pyro", "matplotlib", "scipy", "sympy", "torch._dynamo", "pooch"}.intersection(loaded)
+
+
+def test_the_wheel_fits_a_bundled_data_set_outside_the_checkout(tmp_path):
+    """The new environment borrows this one's dependencies, but not its copy of the package."""
+    source = tmp_path / "source"
+    shutil.copytree(ROOT / "torchnlme", source / "torchnlme", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("setup.cfg", "pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    subprocess.run(
+        [sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, source],
+        check=True,
+        capture_output=True,
+    )
+    venv.create(tmp_path / "env")
+    scripts = tmp_path / "env" / ("Scripts" if os.name == "nt" else "bin")
+    install = ["--python", scripts / "python", "install", "--no-index", "--no-deps", *tmp_path.glob("*.whl")]
+    subprocess.run([sys.executable, "-m", "pip", *install], check=True, capture_output=True)
+    (installed,) = (tmp_path / "env").glob("**/site-packages/torchnlme")
+    (installed.parent / "borrowed.pth").write_text(str(Path(torch.__file__).parents[1]))
+    done = subprocess.run(
+        [scripts / "torchnlme", "fit", MODEL, "theophylline"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert "Converged" in done.stdout, done.stderr
+    assert (installed / "py.typed").exists()
+    assert (installed / "datasets/README.md").exists()
