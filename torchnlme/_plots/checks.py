@@ -46,8 +46,8 @@ class Binned(Check):
         centres = np.array([np.median(self.x[rows]) for rows in self.bins])
         places = centres
         if len(centres) == 1:
-            half = np.ptp(self.x[self.bins[0]]) / 2 or 0.5
-            places, band = centres + np.array([-half, half]), band.repeat(2, 1)
+            x = self.x[self.bins[0]]
+            places, band = np.array([x.min(), x.max()]) + np.array([-0.5, 0.5]) * (np.ptp(x) == 0), band.repeat(2, 1)
         what, colour = "outer percentiles" if outer else "median" if name == "50" else "share", GREY if outer else BLUE
         label = f"95% band, {what}"
         axes.fill_between(places, *band, color=colour, alpha=0.28, linewidth=0, label=label, gid=f"band {name}")
@@ -193,6 +193,11 @@ class EventCurve(Check):
     def draw(self, axes: Axes) -> None:
         grid, (times, curve) = self._grid, event_curve(*self.observed, self.first)
         low, high = self.band()[:, 0]
+        if len(times) and times[-1] == grid[-1]:  # A step at the last visit needs some width to be seen.
+            grid, low, high = (
+                np.append(grid, grid[-1] + 0.03 * np.ptp(grid)),
+                *np.pad([low, high], ((0, 0), (0, 1)), "edge"),
+            )
         label = "95% band"
         axes.fill_between(grid, low, high, step="post", color=BLUE, alpha=0.28, linewidth=0, label=label, gid="band")
         x, y = np.concatenate([grid[:1], times, grid[-1:]]), np.append(curve, curve[-1])

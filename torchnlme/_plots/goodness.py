@@ -54,7 +54,8 @@ def predictions(fit: Fit, *, log: bool = False, individual: Literal["mode", "dra
             if outcome.kind == "discrete":
                 _calibration(each, predicted, y)
             else:
-                observations(each, predicted, y, cens)
+                kept = (predicted > 0) & (y > 0) if logged else slice(None)
+                observations(each, predicted[kept], y[kept], cens[kept])
                 if not cens.any():  # A trend through the uncensored values alone would bend under a true model.
                     trend(each, predicted, y, logged)
             if logged:
