@@ -1,6 +1,7 @@
 """A concentration and a survival time whose hazard rises with it.
 
-Data: ID, TIME, AMT and DV, with any of NONMEM's dose columns. DVID 1 is the concentration, and 2 marks the entry and exit rows.
+Data: ID, TIME, AMT and DV, with any of NONMEM's dose columns. DVID 1 is the concentration, and 2 marks the entry and
+exit rows.
 """
 
 import torch

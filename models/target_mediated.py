@@ -14,7 +14,7 @@ class TargetMediated(nlme.Model):
         self.CL = nlme.LogNormal(0.3, omega=0.3)
         self.V = nlme.LogNormal(5.0, omega=0.2)
         self.R0 = nlme.LogNormal(8.0, omega=0.3)
-        self.kdeg = nlme.LogNormal(0.1, omega=0)
+        self.kdeg = nlme.LogNormal(nlme.fixed(0.1), omega=0)
         self.kon = nlme.LogNormal(nlme.fixed(50.0), omega=0)
         self.koff = nlme.LogNormal(nlme.fixed(10.0), omega=0)
         self.error = nlme.ExponentialError(0.1)

@@ -15,7 +15,8 @@ from torchnlme._results.origin import ITEMS
 from torchnlme._results.residuals import npde
 
 CASES = (
-    "theophylline warfarin warfarin_weight sleepstudy orange sparse two_compartment weibull_events toenail epilepsy knee "
+    "theophylline warfarin warfarin_weight sleepstudy orange sparse two_compartment weibull_events "
+    "toenail epilepsy knee "
     "phenobarbital michaelis_menten censored"
 )
 
@@ -91,7 +92,7 @@ def test_nonmems_ties_and_modelled_rate(shared):
             folder / f"data{suffix}.csv",
         )
         table = read(folder / f"table{suffix}.csv")
-        np.testing.assert_allclose(got.iloc[table["ROW"] - 1], table["PRED"], rtol=1e-4)
+        np.testing.assert_allclose(got.iloc[table["ROW"] - 1], table.iloc[:, -1], rtol=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -137,3 +138,38 @@ def test_npde_as_the_npde_package_computes_it(shared):
     simulated = simulations.iloc[:, -1].to_numpy().reshape(100, -1)[:, kept].T.reshape(12, 10, 100)
     got = npde(data["Conc"][kept].to_numpy().reshape(12, 10), simulated)
     np.testing.assert_allclose(got.ravel(), read(folder / "table.csv")["npde"].dropna(), atol=1e-9)
+
+
+def test_nonmems_first_order_residuals_on_phenobarbital(shared):
+    model = build(
+        lambda m, p, x: m.error(nlme.pk.linear(x, CL=p.CL, V=p.V)),
+        CL=nlme.LogNormal(0.005, 0.5),
+        V=nlme.LogNormal(1.3, 0.4),
+        error=nlme.ProportionalError(0.15),
+    )
+    folder = shared / "peers/pheno_focei"
+    fit, names = nlme.fit(model, folder / "data.csv", "fo"), ["PRED", "RES", "WRES"]
+    assert fit.ofv == pytest.approx(742.05105, abs=1e-3)
+    np.testing.assert_allclose(fit.table(*names), read(folder / "table_fo_base.csv").query("DV > 0")[names], atol=0.02)
+
+
+def test_nonmems_conditional_and_monte_carlo_residuals(shared):
+    starts = {name: nlme.LogNormal(7.4, 0.39) for name in ("CL", "V", "Q", "Vp")}
+    model = build(
+        lambda m, p, x: m.error(nlme.pk.linear(x, CL=p.CL, V=p.V, Q=p.Q, Vp=p.Vp)),
+        tuple(starts),
+        **starts,
+        error=nlme.ProportionalError(0.77),
+    )
+    folder = shared / "peers/iv2cpt_saem_residuals"
+    fit = nlme.fit(model, folder / "data.csv", "focei")
+    ours = fit.table("PRED", "CPRED", "WRES", "CWRES", "EPRED", "EWRES")
+    table = read(folder / "table.csv").loc[ours.index]
+    assert fit.ofv == pytest.approx(-1121.02837, abs=1e-3)
+    np.testing.assert_allclose(
+        ours[["PRED", "CPRED", "WRES", "CWRES"]], table[["PRED", "CPRED", "WRES", "CWRES"]], rtol=0.01, atol=0.03
+    )
+    assert fit.standard_errors()["CL"] / fit.estimates.loc["CL", "estimate"] == pytest.approx(0.0432282, rel=0.01)
+    # NONMEM drew 300 samples.
+    assert np.median(np.abs(ours["EPRED"] / table["EPRED"] - 1)) < 0.05
+    assert np.corrcoef(ours["EWRES"], table["EWRES"])[0, 1] > 0.98

@@ -21,7 +21,7 @@ from ._storage import load
 from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from . import plot
+    from . import plot as plot
     from ._pyro import MALA, LaplaceIMH, RandomWalk, fit_pyro, to_pyro
 
 __all__ = [

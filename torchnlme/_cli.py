@@ -20,7 +20,11 @@ from ._results.display import METHODS
 from ._version import __version__
 
 NOT_CONVERGED = 3
-_RESULTS = ("model.fit", "estimates.csv", "report.html")
+_RESULTS = (
+    "model.fit",
+    "report.html",
+    *(f"{name}.csv" for name in ("estimates", "individual", "history", "covariance", "residuals")),
+)
 
 
 def _load_model(path: Path) -> Model:

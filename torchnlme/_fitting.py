@@ -53,7 +53,8 @@ def _share(records: Records, device: torch.device) -> slice:
     if not ranks.all_equal(_digest(records), device):
         if ranks.all_equal(sorted(map(str, records.ids)), device):
             raise DataError(
-                "The processes hold the same subjects with different data. Give each the same data, or its own subjects."
+                "The processes hold the same subjects with different data. Give each the same data, "
+                "or its own subjects."
             )
         return slice(None)
     if len(records.ids) < count:

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
 from ._atomic import replacing
@@ -34,6 +35,8 @@ def _encode(value: Any, archive: zipfile.ZipFile) -> Any:
     if isinstance(value, torch.Tensor):
         return {"$tensor": _encode(value.detach().cpu().numpy(), archive)}
     if isinstance(value, np.ndarray):
+        if value.dtype == object and len(value) and all(getattr(item, "tzinfo", None) for item in value):
+            return {"$times": [item.isoformat() for item in value]}
         if value.dtype == object:
             return {"$labels": [item if isinstance(item, (str, int)) else str(item) for item in value.tolist()]}
         name = f"arrays/{len(archive.filelist)}.npy"
@@ -56,6 +59,8 @@ def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
             return np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
         case {"$labels": labels}:
             return np.array(labels, dtype=object)
+        case {"$times": times}:
+            return np.array([pd.Timestamp(time) for time in times], dtype=object)
         case {"$pairs": pairs}:
             return {key: _decode(item, archive) for key, item in pairs}
         case {"$float": text}:
@@ -115,7 +120,8 @@ def _read(path: Path, raw: bytes) -> tuple[Summary, Records | None, dict[str, An
                 raise KeyError("format")
             if contents["version"] > VERSION:
                 raise DataError(
-                    f"{path} has format version {contents['version']}, from a newer torchnlme ({contents.get('written_by')}); "
+                    f"{path} has format version {contents['version']}, "
+                    f"from a newer torchnlme ({contents.get('written_by')}); "
                     f"this one reads up to version {VERSION}. Upgrade torchnlme to open it."
                 )
             summary, data, model = (_decode(contents[name], archive) for name in ("summary", "data", "model"))
@@ -143,7 +149,8 @@ def _read(path: Path, raw: bytes) -> tuple[Summary, Records | None, dict[str, An
 def _restored(path: Path, model: Model, records: Records, saved: dict[str, Any], summary: Summary) -> Origin:
     def refusal(reason: str) -> ModelError:
         return ModelError(
-            f"This model does not match the fit in {path}: {reason}. Pass the {summary.title} that was fitted, or no model."
+            f"This model does not match the fit in {path}: {reason}. "
+            f"Pass the {summary.title} that was fitted, or no model."
         )
 
     individual_parameters(model)

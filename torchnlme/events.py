@@ -109,7 +109,10 @@ def hazard(
 def from_cumulative(
     x: _Columns, hazard: Tensor, cumulative: Tensor, *, interval: bool = False, repeated: bool | None = None
 ) -> _Events:
-    """From the hazard and its integral at each row. For a hazard that depends on an `ode`, make the integral a state."""
+    """From the hazard and its integral at each row.
+
+    For a hazard that depends on an `ode`, make the integral a state.
+    """
 
     def over(start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
         gained = cumulative - _before(cumulative)

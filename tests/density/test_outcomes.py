@@ -1,5 +1,7 @@
 """Each kind of outcome's log likelihood against SciPy, with no random effects in the way."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pyro.distributions as pyro_dist
@@ -146,7 +148,7 @@ HAZARDS = {
 def test_hazards(name, entry):
     make, hazard = HAZARDS[name]
     time = np.array([entry, 1.0, 2.5, 4.0])
-    gains = np.array([integrate.quad(hazard, *ends)[0] for ends in zip(time, time[1:])])
+    gains = np.array([integrate.quad(hazard, *ends)[0] for ends in itertools.pairwise(time)])
     exact = loglik(lambda m, p, x: make(p, x), time=time, y=[0, 1, np.nan, 0], cens=1)
     assert exact == pytest.approx(np.log(hazard(1.0)) - gains.sum(), rel=1e-5)
     single = loglik(lambda m, p, x: make(p, x, interval=True), time=time, y=[0, 0, np.nan, 1])

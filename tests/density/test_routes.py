@@ -1,5 +1,8 @@
 """Every route to the density gives what `forward` gives on a subject's own rows."""
 
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,6 +53,56 @@ def test_a_model_that_cannot_be_traced_still_fits_and_says_why(prediction, reaso
     with pytest.warns(nlme.SpeedWarning, match=reason):
         slow = nlme.fit(line(prediction), frame)
     assert_same_fit(nlme.fit(line(lambda p, x: p.b + p.s * x.time), frame), slow)
+
+
+def stale_view(p, x):
+    value = p.b + x.time
+    first = value[0]
+    value *= 1 + (x.id > 2)
+    return value - first
+
+
+def written_slice(p, x):
+    value = p.b + x.time
+    value[:2] *= 1 + (x.id[:2] > 2)
+    return value
+
+
+def written_through_detach(p, x):
+    value = 8 + x.time
+    value.detach().mul_(1 + (x.id > 2))
+    return value
+
+
+@pytest.mark.filterwarnings("ignore::torchnlme.SpeedWarning")
+@pytest.mark.parametrize(
+    "prediction",
+    [
+        lambda p, x: x.time.sum() / len(x.time) * (x.id == 13),
+        lambda p, x: x.time + (x.time.shape[0] == 5),
+        lambda p, x: x.time * (2.0 if x.id.tolist()[0] == 13 else 1.0),
+        lambda p, x: x.time[:4].mean() * (x.id == 11),
+        lambda p, x: x.time + torch.ones_like(x.time).sum() * (x.id == 13),
+        stale_view,
+        written_slice,
+        written_through_detach,
+    ],
+)
+def test_what_a_trace_would_get_wrong_for_only_some_subjects(prediction):
+    frame = line_data(40)
+    nlme.predict(line(lambda p, x: x.time), frame)  # Its code is in the cache, and must not be taken for this model's.
+    subjects = [
+        SimpleNamespace(**{name: torch.tensor(1.0 * rows[name].to_numpy()) for name in rows})
+        for _, rows in frame.groupby("id")
+    ]
+    expected = torch.cat([prediction(SimpleNamespace(b=8.0), x).expand(len(x.time)) for x in subjects])
+    np.testing.assert_allclose(nlme.predict(line(prediction), frame), expected)
+
+
+def test_fits_from_several_threads():
+    with ThreadPoolExecutor(3) as pool:
+        assert len({fit.loglik for fit in pool.map(lambda _: nlme.fit(Oral(), oral_data()), range(3))}) == 1
+    assert torch.get_default_dtype() == torch.float32
 
 
 def test_a_branch_on_a_parameter_takes_the_slowest_path():

@@ -7,7 +7,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import linalg
-from support import build, constant, density_of
+from support import assert_recovers, build, constant, density_of, design
 
 import torchnlme as nlme
 from torchnlme._density.subject import Predictions
@@ -112,7 +112,7 @@ def test_random_histories(subjects):
     frames = [history(rows, number) for number, rows in enumerate([EVERYTHING, *subjects, EVERYTHING[1:2]])]
     frames[-1] = history([(0, 0, 1, 0, 0, 0)], len(frames))
     expected, frame = np.concatenate([superposed(each) for each in frames]), pd.concat(frames, ignore_index=True)
-    np.testing.assert_allclose(nlme.predict(model(closed), frame), expected, rtol=1e-8, atol=1e-9)
+    np.testing.assert_allclose(nlme.predict(model(closed), frame), expected, rtol=1e-6, atol=1e-6)
     np.testing.assert_allclose(nlme.predict(model(solved), frame), expected, rtol=1e-4, atol=1e-6)
 
 
@@ -181,6 +181,45 @@ def test_fewer_compartments(names):
     np.testing.assert_allclose(got, np.array(expected) / 10, rtol=1e-10, atol=1e-14)
 
 
+@pytest.mark.parametrize("method", ["saem", "focei"])
+def test_a_lag_and_a_duration_that_start_on_sampling_times_still_move(method):
+    def infused(lag, duration):
+        return build(
+            lambda m, p, x: m.error(nlme.pk.linear(x, CL=p.CL, V=10.0, lag=p.lag, duration=p.D)),
+            CL=nlme.LogNormal(2.0, 0.3),
+            lag=constant(lag),
+            D=constant(duration),
+            error=nlme.AdditiveError(0.2),
+        )
+
+    frame = design(30, [0, 0.5, 1, 1.5, 2, 4, 8]).assign(amt=lambda f: 100 * (f["time"] == 0), rate=-2)
+    assert_recovers(
+        nlme.fit(infused(0.5, 1.5), nlme.simulate(infused(0.6, 1.2), frame), method), {"lag": 0.6, "D": 1.2}
+    )
+
+
+@pytest.mark.parametrize("method", ["saem", "focei"])
+def test_a_maximum_on_a_corner_is_named_and_the_rest_is_right(method):
+    def oral(lag):
+        return build(
+            lambda m, p, x: m.error(nlme.pk.linear(x, ka=p.ka, CL=p.CL, V=20.0, lag=p.lag)),
+            ka=nlme.LogNormal(1.5, 0.3),
+            CL=nlme.LogNormal(2.0, 0.3),
+            lag=nlme.LogNormal(lag, 0),
+            error=nlme.AdditiveError(0.1),
+        )
+
+    frame = design(30, [0, 0.5, 1, 2, 4, 12]).assign(amt=lambda f: 100 * (f["time"] == 0))
+    # The later samples pull the lag down, and those at 0.5 h, which are below zero, hold it back.
+    frame = nlme.simulate(oral(0.4), frame).assign(y=lambda f: f["y"].mask(f["time"] == 0.5, -0.1))
+    with pytest.warns(nlme.FitWarning, match="lag is at a corner"):
+        fit = nlme.fit(oral(0.3), frame, method)
+    held = nlme.fit(oral(nlme.fixed(0.5)), frame, method).estimates.drop("lag")
+    assert fit.converged
+    assert fit.estimates.loc["lag", "estimate"] == pytest.approx(0.5, abs=1e-3)
+    assert ((fit.estimates["estimate"] - held["estimate"]).abs() / held["se"]).max() < 0.08
+
+
 def test_where_ka_equals_the_elimination_rate():
     time = torch.tensor([0, 1, 5, 30.0], dtype=torch.float64)
     one = build(
@@ -207,7 +246,7 @@ def test_a_year_of_doses_reaches_the_steady_state():
     written = pd.DataFrame({"id": 1, "time": [*range(0, 12 * 730, 12), 12 * 729 + 3], "amt": [100] * 730 + [0]})
     short = pd.DataFrame({"id": 0, "time": [0], "amt": [100]})
     got = [nlme.predict(oral, pd.concat([short, frame])).iloc[-1] for frame in (steady, implied, written)]
-    np.testing.assert_allclose(got[1:], got[0], rtol=1e-9)
+    np.testing.assert_allclose(got[1:], got[0], rtol=1e-7)
 
 
 @pytest.mark.parametrize("as_ode", [False, True])

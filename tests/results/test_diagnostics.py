@@ -191,6 +191,17 @@ def test_a_new_subjects_parameters_and_curve(fit):
     np.testing.assert_allclose(unsampled["sd"], values[2:4], rtol=0.03)
 
 
+def test_a_forecast_before_the_first_row_does_not_move_the_start_of_an_equation():
+    def forward(m, p, x):
+        return m.error(nlme.ode(lambda t, a, p, x: -0.1 * a, p, x, initial=[p.a])[:, 0])
+
+    frame = design(1, [2, 4]).assign(y=[10.0, 8.0])
+    fit = nlme.evaluate(build(forward, a=nlme.LogNormal(10.0), error=nlme.AdditiveError(1)), frame)
+    np.testing.assert_allclose(
+        fit.forecast(frame, times=[0, 2, 3]).curve["PRED"], 10 * np.exp([np.nan, 0, -0.1]), rtol=1e-5
+    )
+
+
 def test_display_shows_the_estimates_and_keeps_text_as_text():
     frame = line_data().assign(site=lambda f: np.where(f["id"] % 2, "<b>", "<a>"))
     model = Line()

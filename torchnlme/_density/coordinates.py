@@ -13,6 +13,7 @@ from .._model.links import IDENTITY, Link
 Kind = Literal["typical", "coefficient", "omega", "iov", "correlation", "error", "other"]
 
 AT_BOUND, UNIDENTIFIED = "is at its bound", "is not identified by the data"
+AT_CORNER = "is at a corner of the likelihood, as when a lag equals a sampling time"
 
 
 @dataclass

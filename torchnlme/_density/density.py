@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,7 +20,7 @@ _CHUNK_VALUES = 4_000_000
 class Task(Protocol):
     """`own` holds numbers of this subject's, and `draw` of this draw's. Tasks that are equal share compiled code."""
 
-    def __call__(self, subject: Any, theta: Tensor, own: Tensor, draw: Tensor) -> Tensor: ...
+    def __call__(self, subject: Any, theta: Tensor, own: Tensor, draw: Tensor, /) -> Tensor: ...
 
     def __hash__(self) -> int: ...
 
@@ -46,7 +47,7 @@ class Density(ABC):
     cheap = False  # Whether thousands of draws a subject cost next to nothing.
 
     def __init__(
-        self, labels: Sequence[Any], device: torch.device, dtype: torch.dtype, distributed: bool = False
+        self, labels: Sequence[Any] | np.ndarray, device: torch.device, dtype: torch.dtype, distributed: bool = False
     ) -> None:
         self.labels, self.device, self.dtype, self.distributed = labels, device, dtype, distributed
         self.size = len(labels)

@@ -17,8 +17,9 @@ from .._dosing.regimen import add_doses
 from .._errors import DataError, SpeedWarning, warn
 from .._model.model import Model, individual_parameters
 from .._model.table import Table
+from .._native.arrays import nominal_rows
 from .._native.emit import Mode, Widths
-from .._native.graph import Untraceable, fingerprint
+from .._native.graph import Graph, Untraceable, fingerprint
 from .._native.kernel import Kernel
 from .._native.trace import trace
 from .batched import Batched, Function
@@ -31,6 +32,7 @@ from .session import available_threads
 from .subject import ModelSubject, add_outcomes
 
 _KERNELS_KEPT = 256
+_OTHER_ROWS = 317  # A trace that differs with this many rows has their number in it.
 
 # A key begins with a digest of the model's whole trace, constants included. Every fit traces its model anew, so code
 # is reused only for a model that computes exactly the same thing. A string is the reason that there is no kernel.
@@ -76,7 +78,8 @@ class ModelDensity(Density):
         self.returned: dict[Any, Any] = {}
         self.distributions: dict[Endpoint, Any] = {}
         self._digest: tuple[Any, ...] | None = None
-        self._why_slow, self._loops, self._checked = "", False, False
+        self._why_slow = ""
+        self._loops = self._counts_rows = self._checked = False
         if device.type == "cpu" and dtype == torch.float64:
             self._trace()
         self.cheap = self._digest is not None
@@ -126,15 +129,27 @@ class ModelDensity(Density):
                 parts.append(prediction(distribution))
         return torch.cat([torch.stack([part.sum().to(u.dtype) for part in dict.fromkeys(parts)]), parameters])
 
-    def _trace(self) -> None:
+    def _traced(self, rows: int) -> tuple[Graph, tuple[Any, ...]]:
+        token = nominal_rows.set(rows)
         try:
             outputs = trace(self._everything, len(self.coordinates.start), self.cells.shape[1], 0, self.dimension)
+        finally:
+            nominal_rows.reset(token)
+        kinds = tuple((key, type(each).__name__) for key, each in self.returned.items())
+        return outputs.graph, (fingerprint(list(outputs.nodes)), kinds, tuple(self.table.positions))
+
+    def _trace(self) -> None:
+        try:
+            graph, digest = self._traced(nominal_rows.get())
+            if graph.least_rows > self.table.lengths[0]:
+                raise Untraceable(f"it slices {graph.least_rows} rows, and some subjects have fewer")
+            if all(key[0] != digest for key in _kernels) and self._traced(_OTHER_ROWS)[1] != digest:
+                raise Untraceable("it computes with the number of rows, such as len(x.time); x.wt.mean() is fine")
         except Exception as error:  # If it is the model's own fault, plain torch raises it again, on real values.
             self._why_slow = str(error) if isinstance(error, Untraceable) else f"tracing it raised {error!r}"
             return
-        self._loops = any(state.loop.condition for state in outputs.graph.closed)
-        kinds = tuple((key, type(each).__name__) for key, each in self.returned.items())
-        self._digest = (fingerprint(list(outputs.nodes)), kinds, tuple(self.table.positions))
+        self._digest, self._counts_rows = digest, graph.counts_rows
+        self._loops = any(state.loop.condition for state in graph.closed)
 
     def _kernel(self, task: Task, mode: Mode, widths: Widths) -> tuple[Kernel | str, bool]:
         """The kernel, and whether it is new."""
@@ -152,7 +167,8 @@ class ModelDensity(Density):
 
     @cached_property
     def _batched(self) -> Batched:
-        batched = Batched(self.table, self.cells)
+        # Padding would show in a count of the rows, perhaps only for subjects that the check does not try.
+        batched = Batched(self.table, self.cells, padded=not (self._counts_rows or "number of rows" in self._why_slow))
         probe = Probe(self.coordinates.start.to(self.dtype), self.dimension, self.function)
         problem = choose_batching(batched, probe, self._scoring) or self._why_slow
         if problem:
@@ -177,17 +193,17 @@ class ModelDensity(Density):
                 self._why_slow = kernel
             else:
                 result = kernel(theta, self.cells, self._starts, subjects, own, draws, available_threads())
-                if self._checked or (self._loops and not new):  # A solver is slow in plain torch.
+                # A solver is slow in plain torch. A model that may branch on its rows' number is tried at every length.
+                most = self.size if self._counts_rows else int(new) if self._loops else 16 if new else 2
+                if self._checked or not most:
                     self._checked = True
                     return result
                 self._checked = True
                 job = (self.function(task), mode, theta, own, draws, subjects)
-                if matches_plain_torch(
-                    self.table, self.cells, *job, result, most=1 if self._loops else 16 if new else 2
-                ):
+                if matches_plain_torch(self.table, self.cells, *job, result, most=most):
                     return result
                 for key in [key for key in _kernels if key[0] == self._digest]:
                     del _kernels[key]
                 self._digest, self.cheap = None, False
-                self._why_slow = "its trace gives other values than it does: it may use len(x.time), or leave torch"
+                self._why_slow = "its trace gives other values than it does: it may branch on len(x.time)"
         return self._batched(self.function(task), mode, theta, own, draws, subjects)

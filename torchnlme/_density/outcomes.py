@@ -133,7 +133,7 @@ def _censored_rows(distribution: dist.Distribution, rows: Observed, cens: Tensor
     return torch.where(cens == 0, 1.0, (below - edge).abs()).log()
 
 
-def in_support(distribution: dist.Distribution, y: Tensor) -> Tensor:
+def in_support(distribution: Any, y: Tensor) -> Tensor:
     if isinstance(distribution, dist.MultivariateNormal) or not hasattr(distribution.support, "check"):
         return y == y
     return y >= 0 if getattr(distribution, "positive", False) else distribution.support.check(y)

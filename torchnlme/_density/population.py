@@ -63,7 +63,10 @@ class Population(Coordinates):
             for text, start in declared.covariates.items():
                 for term, values in Term(text).expand(table.records, declared._levels).items():
                     if term not in self._terms:
-                        remedy = f"A covariate term needs one value a subject: use it in forward instead, as a factor of p.{name}."
+                        remedy = (
+                            "A covariate term needs one value a subject: use it in forward instead, "
+                            f"as a factor of p.{name}."
+                        )
                         self._terms[term] = table.by_subject(values, f"the term {text!r}", remedy)
                         table.add(("term", term), values)
                     expanded[term] = declared.covariates.get(term, start)

@@ -15,8 +15,6 @@ from .batched import Batched, Function
 from .density import LogJoint, Task
 from .subject import ModelSubject, Predictions
 
-_LENGTHS_CHECKED = 16
-
 
 def _same(a: Tensor, b: Tensor) -> bool:
     tolerance = 1e-5 if a.dtype == torch.float64 else 1e-2
@@ -28,8 +26,10 @@ def _same(a: Tensor, b: Tensor) -> bool:
     return bool((torch.isclose(a, b, rtol=tolerance, atol=tolerance) | (torch.minimum(a.abs(), b.abs()) > 1e12)).all())
 
 
-def _of_each_length(lengths: np.ndarray, most: int = _LENGTHS_CHECKED) -> np.ndarray:
+def _of_each_length(lengths: np.ndarray, most: int) -> np.ndarray:
+    """Up to `most` subjects: one of each length, and others too if there are few lengths."""
     positions = np.unique(lengths, return_index=True)[1]
+    positions = np.union1d(positions, np.linspace(0, len(lengths) - 1, max(6 - len(positions), 0)).astype(int))
     return positions[np.unique(np.linspace(0, len(positions) - 1, most).round().astype(int))]
 
 
@@ -43,7 +43,7 @@ def matches_plain_torch(
     draws: Tensor,
     subjects: Tensor,
     result: Tensor,
-    most: int = _LENGTHS_CHECKED,
+    most: int,
 ) -> bool:
     """Whether a batched result is what the function gives on subjects' own rows, at their first draw."""
     assert mode != "average"
@@ -70,21 +70,24 @@ class Probe:
     ) -> tuple[Function, Mode, Tensor, Tensor, Tensor, Tensor]:
         u = 0.5 * np.random.default_rng(0).standard_normal((len(subjects), draws, self.dimension))
         own = self.theta.new_empty(len(subjects), 0)
-        return self.function(task), mode, self.theta, own, self.theta.new_tensor(u), torch.from_numpy(subjects)
+        # Off the start, where a coefficient of 0 could hide a term, or a lag sit exactly on a sampling time.
+        theta = self.theta + 0.0123 * self.theta.abs().clamp(min=0.1)
+        return self.function(task), mode, theta, own, self.theta.new_tensor(u), torch.from_numpy(subjects)
 
 
 def choose_batching(batched: Batched, probe: Probe, scoring: bool) -> str:
     """Set how `batched` groups subjects. Gives the reason, if it has to loop over them."""
-    subjects = _of_each_length(batched.table.lengths)
+    subjects = _of_each_length(batched.table.lengths, len(batched.table.lengths))
     job = probe.job(LogJoint(), "map", subjects, 1) if scoring else probe.job(Predictions(), "rows", subjects, 1)
+    padded = batched.padded
     for batched.padded, batched.over_subjects, batched.over_draws, reason in [
-        (True, True, True, ""),
+        (padded, True, True, ""),
         (False, True, True, ""),
         (False, False, True, "it branches on data with a Python `if`, or picks rows by a mask. Use torch.where"),
         (False, False, False, "it branches on a parameter with a Python `if`, or cannot be batched. Use torch.where"),
     ]:
         try:
-            if matches_plain_torch(batched.table, batched.cells, *job, batched(*job)):
+            if matches_plain_torch(batched.table, batched.cells, *job, batched(*job), most=len(subjects)):
                 return reason
         except (RuntimeError, NotImplementedError, TypeError):
             if not batched.over_draws:
@@ -100,8 +103,7 @@ class _Slope:
 
     def __call__(self, subject: ModelSubject, theta: Tensor, own: Tensor, u: Tensor) -> Tensor:
         def along(step: Tensor) -> tuple[Tensor, Tensor]:
-            # A little off the start, where a lag may well sit exactly on a sampling time.
-            return subject.log_joint(theta + (step + 0.0123) * 0.1 * theta.abs().clamp(min=0.01), u + step)
+            return subject.log_joint(theta + step * 0.1 * theta.abs().clamp(min=0.01), u + step)
 
         step = u.new_full((1,), 1e-5 if u.dtype == torch.float64 else 1e-2)
         slope = jacobian(along, 0 * step)[1]

@@ -1,6 +1,7 @@
 """The settings that a model runs under, and their restoration."""
 
 import os
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -8,6 +9,7 @@ from contextvars import ContextVar
 import torch
 from torch.distributions import Distribution
 
+_one_at_a_time = threading.RLock()  # The settings below belong to the whole process.
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
@@ -38,7 +40,7 @@ def running(dtype: torch.dtype = torch.float64, device: torch.device | None = No
     Torch runs on one thread: its operations here are small, and its idle threads spin on the cores that the compiled
     kernels need. That also keeps sums, and so the answer, the same on any number of cores.
     """
-    with ExitStack() as stack:
+    with _one_at_a_time, ExitStack() as stack:
         stack.callback(torch.set_default_dtype, torch.get_default_dtype())
         stack.callback(Distribution.set_default_validate_args, Distribution._validate_args)
         stack.callback(torch.set_num_threads, torch.get_num_threads())

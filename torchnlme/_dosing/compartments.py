@@ -16,7 +16,10 @@ _SERIES = [1 / math.factorial(k + 1) for k in range(11)]
 def _convolved(
     first: Tensor | float, first_decay: Tensor | float, second: Tensor, second_decay: Tensor, time: Tensor
 ) -> Tensor:
-    """(exp(-first t) - exp(-second t)) / (second - first), given both exponentials. A series takes over where they meet."""
+    """(exp(-first t) - exp(-second t)) / (second - first), given both exponentials.
+
+    A series takes over where they meet.
+    """
     gap = second - first
     near = (gap * time).abs() < _NEAR
     z = torch.where(near, -gap * time, 0.0)
@@ -54,7 +57,10 @@ def _exponents(k: Tensor, outward: list[Tensor], inward: list[Tensor]) -> list[T
 
 
 class Compartments:
-    """The depot, if there is one, then the central compartment, then the peripheral ones. Arguments have a value a row."""
+    """The depot, if there is one, then the central compartment, then the peripheral ones.
+
+    Arguments have a value a row.
+    """
 
     def __init__(
         self, clearance: Tensor, volume: Tensor, ka: Tensor | None, peripheral: list[tuple[Tensor, Tensor]]

@@ -63,17 +63,35 @@ def inspect(table: Table, size: int, rated: frozenset[int], timed: frozenset[int
     )
     constant = dose & (steady > 0) & (amount == 0)
     for wrong, problem in [
-        (np.isnan(records.role("amt", np.nan)) & ~constant, "the dose has no amount. Give AMT, or name its column with amt=."),
+        (
+            np.isnan(records.role("amt", np.nan)) & ~constant,
+            "the dose has no amount. Give AMT, or name its column with amt=.",
+        ),
         (~np.isin(target, range(1, size + 1)), f"CMT is not one of the model's compartments, 1 to {size}. Correct it."),
         (~np.isin(steady, (0, 1, 2)), "SS must be 0, 1 or 2. Correct it."),
         ((rate < 0) & ~np.isin(rate, (-1, -2)), "RATE must be 0 or more, -1 or -2. Correct it."),
-        ((duration < 0) | ((duration > 0) & (rate != 0) & ~np.isclose(rate * duration, amount, 1e-3)), "the infusion's duration is negative or contradicts RATE. Give one of the two."),
+        (
+            (duration < 0) | ((duration > 0) & (rate != 0) & ~np.isclose(rate * duration, amount, 1e-3)),
+            "the infusion's duration is negative or contradicts RATE. Give one of the two.",
+        ),
         ((extra < 0) | (extra % 1 != 0), "ADDL must be a whole number, 0 or more. Correct it."),
-        (((extra > 0) | (steady > 0)) & ~constant & (interval <= 0), "ADDL and SS need a positive II. Give the dosing interval."),
-        (constant & ((rate == 0) | (rate == -2) | (extra > 0)), "a steady state with no amount is a constant infusion: it needs a RATE, and no ADDL."),
-        ((rate == -1) & ~np.isin(target, list(rated)), "RATE is -1, but the model gives no rate for this compartment. Pass rate={compartment: value}."),
-        ((rate == -2) & ~np.isin(target, list(timed)), "RATE is -2, but the model gives no duration for this compartment. Pass duration={compartment: value}."),
-    ]:  # fmt: skip
+        (
+            ((extra > 0) | (steady > 0)) & ~constant & (interval <= 0),
+            "ADDL and SS need a positive II. Give the dosing interval.",
+        ),
+        (
+            constant & ((rate == 0) | (rate == -2) | (extra > 0)),
+            "a steady state with no amount is a constant infusion: it needs a RATE, and no ADDL.",
+        ),
+        (
+            (rate == -1) & ~np.isin(target, list(rated)),
+            "RATE is -1, but the model gives no rate for this compartment. Pass rate={compartment: value}.",
+        ),
+        (
+            (rate == -2) & ~np.isin(target, list(timed)),
+            "RATE is -2, but the model gives no duration for this compartment. Pass duration={compartment: value}.",
+        ),
+    ]:
         refuse(dose & wrong, problem)
     table.memo[key] = Features(
         compartments=tuple(np.unique(target[dose]).astype(int).tolist()),
@@ -101,7 +119,7 @@ def per_row(value: Value, time: Tensor, name: str) -> Tensor:
 
 
 class Train(NamedTuple):
-    """A row's doses: number k starts at `start + k * interval`, for `lowest <= k < count`.
+    """A row's doses: number k starts at `start + k * interval`, for `lowest <= k < total`.
 
     At steady state `lowest` is minus infinity, so that doses given before the row, and still on their way, arrive.
     """
@@ -109,7 +127,7 @@ class Train(NamedTuple):
     start: Tensor
     interval: Tensor
     lowest: Tensor
-    count: Tensor
+    total: Tensor
     bolus: Tensor
     rate: Tensor
     duration: Tensor
@@ -155,6 +173,14 @@ def trains(
             torch.where(by_rate, amount / flow, by_length * length),
         )
         bolus = torch.where(by_rate | by_length, 0.0, amount)
+    if time.dtype == torch.float64:
+        # A start or end that ties with another time would merge with it and lose its derivative. Bring it just ahead.
+        nudge = 1e-11 * time.abs().max() * target
+        delay = delay - nudge * (delay > 2 * nudge) if any(isinstance(each, Tensor) for each in lag.values()) else delay
+        if features.infusions and any(
+            isinstance(each, Tensor) for each in (*fraction.values(), *rate.values(), *duration.values())
+        ):
+            length = length - 0.5 * nudge * (length > nudge)
     if features.long_time:
         # A constant infusion at steady state is a train of infusions back to back, which ends at this row.
         constant = steady & (column("amt") == 0)

@@ -44,7 +44,7 @@ def _slack(time: Tensor) -> Tensor:
 def _begun(train: Train, first: Tensor, time: Tensor) -> Tensor:
     """How many of the times `first + k * interval` have come, counted from k = 0."""
     reached = torch.floor((time - first + _slack(time) + _slack(first)) / train.interval) + 1
-    return torch.minimum(torch.maximum(reached, train.lowest), train.count)
+    return torch.minimum(torch.maximum(reached, train.lowest), train.total)
 
 
 class _Schedule:
@@ -69,7 +69,10 @@ class _Schedule:
     def run(
         self, amounts: Tensor, memory: Tensor, start: Tensor, end: Tensor, oldest: Tensor, stop: Tensor, now: Tensors
     ) -> Tensors:
-        """Advance with the doses of rows `oldest` to `stop - 1`. Also gives the oldest row that still has doses to come."""
+        """Advance with the doses of rows `oldest` to `stop - 1`.
+
+        Also gives the oldest row that still has doses to come.
+        """
 
         def among(row: Tensor, *_: Tensor) -> Tensor:
             return row < stop
@@ -82,7 +85,7 @@ class _Schedule:
                 for edge, count in zip(edges, counts):
                     coming = edge + count * train.interval
                     until = torch.where(
-                        (count < train.count) & (coming < until - _slack(until)) & (coming > time), coming, until
+                        (count < train.total) & (coming < until - _slack(until)) & (coming > time), coming, until
                     )
                 return train.next_dose, until, inflow + self.into(train, train.rate * (counts[0] - counts[-1]))
 
@@ -92,7 +95,7 @@ class _Schedule:
             def deliver(row: Tensor, amounts: Tensor, oldest: Tensor) -> Tensors:
                 train = self.train(row)
                 given = _begun(train, train.start, until) - _begun(train, train.start, time)
-                over = _begun(train, train.start + train.duration, until) >= train.count
+                over = _begun(train, train.start + train.duration, until) >= train.total
                 return (
                     train.next_dose,
                     amounts + self.into(train, train.bolus * given),

@@ -115,7 +115,7 @@ class _Equations:
         zero = torch.zeros_like(length)
         solvable = amounts.abs().sum() < torch.inf
         done, share = torch.where((span > 0) & solvable, zero, 1.0), torch.where(memory[0] > 0, memory[0] / length, 0.1)
-        state = done, share.clamp(min=1e-9), zero, amounts, memory[2:], memory[1]
+        state: Tensors = done, share.clamp(min=1e-9), zero, amounts, memory[2:], memory[1]
         state = while_loop(lambda *s: going(*s) & (s[5] < _STIFF_AFTER), explicit, *state, rates(start, amounts))[:6]
         done, share, _, amounts, peak, strain = while_loop(going, stiff, *state)
         step = torch.where(span > 0, share * length, memory[0])
@@ -124,7 +124,7 @@ class _Equations:
     def steady(
         self, period: Period, initial: Tensor, memory: Tensor, interval: Tensor, wanted: Tensor, now: Tensors
     ) -> Tensor:
-        """Repeat the interval until the changes still to come, taken as a geometric series, are within the tolerance."""
+        """Repeat the interval until the changes to come, taken as a geometric series, are within the tolerance."""
 
         def repeat(pending: Tensor, amounts: Tensor, last: Tensor, count: Tensor) -> Tensors:
             new, used = period(amounts, memory, interval)

@@ -1,7 +1,8 @@
 """NONMEM's objectives: FO, FOCE with or without interaction, and Laplace, with exact gradients.
 
 Each is the log joint density at a point u, less half the log determinant of a curvature A there. The point is the
-mode, whose movement with theta comes from the implicit function theorem; FO takes the mode of the model linearised at 0.
+mode, whose movement with theta comes from the implicit function theorem; FO takes the mode of the model linearised at
+0.
 """
 
 import math
@@ -13,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._density.coordinates import AT_CORNER
 from .._density.model_density import ModelDensity
 from .._density.subject import ModelSubject, Shape
 from .._errors import ModelError, listed
@@ -76,7 +78,8 @@ def _refuse_other_outcomes(density: ModelDensity, method: str) -> None:
         kinds = listed({type(each).__name__ for each in density.distributions.values()})
         found = f"the model returns {kinds}" if not density.gaussian else "these are censored or truncated"
         raise ModelError(
-            f"method={method!r} needs normal observations, but {found}. Use 'laplace', or 'saem' for the exact likelihood."
+            f"method={method!r} needs normal observations, but {found}. Use 'laplace', "
+            "or 'saem' for the exact likelihood."
         )
 
 
@@ -149,26 +152,37 @@ class Approximated:
             outer.reshape(count, count),
         )
 
-    def _quadratic(self, point: _Point, information: np.ndarray) -> Quadratic:
-        silent = np.zeros_like(information)
-        derivatives = Derivatives(point.score, silent, point.outer, point.outer.diagonal(), information, silent[None])
+    def _quadratic(self, point: _Point, information: np.ndarray, corners: np.ndarray) -> Quadratic:
+        """Coordinates at a corner are taken out, by making the objective flat in them."""
+        silent, kept = np.zeros_like(information), np.outer(~corners, ~corners)
+        outer = point.outer * kept
+        derivatives = Derivatives(
+            point.score * ~corners, silent, outer, outer.diagonal(), information * kept, silent[None]
+        )
         return Quadratic(derivatives, self.density.n_subjects, noise_is_final=True)
 
-    def _information(self, point: _Point, guess: np.ndarray) -> np.ndarray:
-        """Central differences of the exact gradient, a hundredth of a standard error apart."""
+    def _information(self, point: _Point, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Central differences of the exact gradient, a hundredth of a standard error apart; and which straddle a
+        corner.
+        """
         coordinates = self.density.coordinates
-        size = torch.maximum(point.theta.abs(), coordinates.start.abs()).cpu().numpy()
-        reach = np.minimum(
-            coordinates.reach.cpu().numpy(),
-            np.where(np.isinf(coordinates.reach.cpu().numpy()) & (size > 0), size, np.inf),
+        size, reach = (
+            each.cpu().numpy()
+            for each in (torch.maximum(point.theta.abs(), coordinates.start.abs()), coordinates.reach)
         )
-        steps = 0.01 * np.minimum(1 / np.sqrt(np.maximum(np.abs(guess.diagonal()), 1e-30)), reach)
-        rows = [
-            (self.at(point.theta - shift, point).score - self.at(point.theta + shift, point).score) / (2 * step)
-            for step, shift in zip(steps, torch.diag(coordinates.tensor(steps.tolist())))
-        ]
-        information = np.array(rows).reshape(self.count, self.count)
-        return np.nan_to_num(information + information.T, nan=0.0, posinf=0.0, neginf=0.0) / 2
+        structural = np.array([not entry.random and entry.kind != "error" for entry in coordinates.free], dtype=bool)
+        # A corner inflates the guess, but not the subjects' scores.
+        trusted = structural & (self.density.n_subjects > 2 * self.count)
+        se = 1 / np.sqrt(np.maximum(np.where(trusted, point.outer.diagonal(), np.abs(guess.diagonal())), 1e-30))
+        steps = 0.01 * np.minimum(se, np.where(np.isinf(reach) & (size > 0), size, reach))
+        shifts = torch.diag(coordinates.tensor(steps.tolist()))
+        below, above = (
+            np.array([self.at(point.theta + side * shift, point).score for shift in shifts]).reshape(guess.shape)
+            for side in (-1, 1)
+        )
+        information = np.nan_to_num((below - above) / (2 * steps[:, None]), nan=0.0, posinf=0.0, neginf=0.0)
+        corners = trusted & (below.diagonal() > 0) & (above.diagonal() < 0) & (information.diagonal() * se**2 > 12)
+        return (information + information.T) / 2, corners
 
     def _search(self, point: _Point, quadratic: Quadratic) -> _Point | None:
         """The first of ever shorter steps that raises the objective."""
@@ -192,7 +206,8 @@ class Approximated:
         if not np.isfinite(point.loglik):
             lost = listed(np.asarray(self.density.labels)[~point.each.isfinite().cpu().numpy()], 5) or "a subject"
             raise ModelError(
-                f"The {self.method} objective of {lost} cannot be computed at the starting values. Try others, or 'saem'."
+                f"The {self.method} objective of {lost} cannot be computed at the starting values. "
+                "Try others, or 'saem'."
             )
         return point
 
@@ -202,11 +217,14 @@ class Approximated:
         point, guess, newton = self._state or (first := self._begin(), _from_scores(first, subjects), int(not move))
         while True:
             self._state = point, guess, newton
-            information = self._information(point, guess) if newton else guess
-            quadratic = self._quadratic(point, information)
+            information, corners = (
+                self._information(point, guess) if newton else (guess, np.zeros(self.count, dtype=bool))
+            )
+            quadratic = self._quadratic(point, information, corners)
             tick(f"{self.method}: {quadratic.remaining():.2f} SE to go")
             unfinished = quadratic.remaining() > _TOLERANCE * (1 if newton else 0.3) or not quadratic.concave
             allowed = move and (newton <= _MOST_NEWTON_STEPS if newton else len(self.path) <= _MOST_STEPS)
+            allowed = allowed and not (newton > 1 and self._breakdown(point))
             following = self._search(point, quadratic) if unfinished and allowed else None
             if following is None and newton:
                 break
@@ -220,11 +238,36 @@ class Approximated:
                 point = following
                 self.path.append(point.theta)
         covariance = quadratic.covariance if quadratic.concave else np.full_like(information, np.nan)
-        problems = quadratic.problems(self.density.coordinates, point.theta)
+        failure = self._breakdown(point) or shortfall(quadratic)
+        problems = {} if failure else quadratic.problems(self.density.coordinates, point.theta)
+        problems |= dict.fromkeys(np.flatnonzero(corners).tolist(), AT_CORNER)
         return Estimate(
-            point.theta, point.loglik, 0.0, point.each, point.modes, self._moments(point, generator), information, point.outer,
-            covariance, problems, quadratic.remaining(), 0.0, shortfall(quadratic), inner=self._inner,
-        )  # fmt: skip
+            point.theta,
+            point.loglik,
+            0.0,
+            point.each,
+            point.modes,
+            self._moments(point, generator),
+            information,
+            point.outer,
+            covariance,
+            problems,
+            quadratic.remaining(),
+            0.0,
+            failure,
+            inner=self._inner,
+        )
+
+    def _breakdown(self, point: _Point) -> str:
+        """Laplace's objective rises without limit where a subject's mode loses its curvature."""
+        if self.method != "laplace" or not self.density.dimension:
+            return ""
+        modes = pick(find_modes(self.density, point.theta, point.modes[:, None], curvature="hessian"))
+        flat = (modes.scale**2).sum((1, 2)) > 30 + self.density.dimension
+        if not self.density.total(flat):
+            return ""
+        who = listed(np.asarray(self.density.labels)[flat.cpu().numpy()], 5) or "of another process"
+        return f"Laplace's approximation breaks down for subject {who}, whose mode is flat; 'saem' does not need it"
 
     def _moments(self, point: _Point, generator: torch.Generator) -> Tensor:
         integrator, frame = Integrator(self.density, generator), Frame(parked=tuple(range(self.count)))

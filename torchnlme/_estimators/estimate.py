@@ -14,7 +14,10 @@ NOISE_TOLERANCE = 0.02  # standard errors
 
 @dataclass
 class Estimate:
-    """Where an estimator ended. `covariance` is that of theta, and `problems` has a phrase for some of its coordinates."""
+    """Where an estimator ended.
+
+    `covariance` is that of theta, and `problems` has a phrase for some of its coordinates.
+    """
 
     theta: Tensor
     loglik: float

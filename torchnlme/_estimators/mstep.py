@@ -83,7 +83,9 @@ class GaussianStep:
         self._blocks = self._identity.clone()
         for first, second in pairs:
             self._blocks[first, second] = self._blocks[second, first] = 1.0
-        self.coordinates = {*self._means.tolist(), *self._sds.tolist(), *self._angles.tolist()}
+        self.coordinates = (
+            {each[0] for each in coefficients} | {position[s] for s in slots} | {each[1] for each in open_pairs}
+        )
 
     def statistics(self, theta: Tensor, u: Tensor, subjects: Tensor | None) -> list[Tensor]:
         population = self._population

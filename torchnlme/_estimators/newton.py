@@ -12,11 +12,19 @@ from .._samplers.importance import Derivatives
 
 _SIGNIFICANT = 4.0  # Monte Carlo standard errors
 _ROUNDING = 1e-11
+_SLIGHT = 2e-3  # Just off a curved ridge there is a little curvature.
 _INVOLVED = 0.03  # The share of a flat direction from which a coordinate counts as part of it.
 
 
 class Quadratic:
-    def __init__(self, derivatives: Derivatives, n_subjects: int, noise_is_final: bool = False) -> None:
+    """If `noise_is_final`, a curvature that cannot be told from zero counts as zero.
+
+    If `creeping`, so does a slight one.
+    """
+
+    def __init__(
+        self, derivatives: Derivatives, n_subjects: int, noise_is_final: bool = False, creeping: bool = False
+    ) -> None:
         self.derivatives = derivatives
         size = np.sqrt(np.maximum(np.abs(derivatives.information.diagonal()), derivatives.complete))
         self._size = np.where(size > 1e-150, size, 1.0)
@@ -27,8 +35,8 @@ class Quadratic:
         )
         flat, rest = self._flat_directions(n_subjects)
         curvatures, directions, noise = self._principal(rest)
-        doubtful = np.abs(curvatures) < _SIGNIFICANT * noise + _ROUNDING
-        if noise_is_final:
+        doubtful = np.abs(curvatures) < _SIGNIFICANT * noise + (_SLIGHT if creeping else _ROUNDING)
+        if noise_is_final or creeping:
             flat = np.hstack([flat, directions[:, doubtful]])
             curvatures, directions, noise, doubtful = (
                 curvatures[~doubtful],
@@ -60,7 +68,7 @@ class Quadratic:
         size = len(self._size)
         excess, turn = np.linalg.eigh((self.derivatives.outer - 9 * self.derivatives.score_noise) / self._square)
         curvatures, directions, noise = self._principal(turn[:, excess < _ROUNDING])
-        slack = 2e-3 if n_subjects > 2 * size else 1e-8  # Just off a curved ridge there is a little curvature.
+        slack = _SLIGHT if n_subjects > 2 * size else 1e-8
         flat = directions[:, np.abs(curvatures) < _SIGNIFICANT * noise + slack]
         return flat, np.linalg.svd(flat)[0][:, flat.shape[1] :] if flat.size else np.eye(size)
 
@@ -77,7 +85,9 @@ class Quadratic:
         return float(np.max(np.abs(values) / np.where(self.se > 0, self.se, np.inf), initial=0.0))
 
     def remaining(self) -> float:
-        """Newton's step in standard errors: that of the worst coordinate, or the root mean square along the principal axes."""
+        """Newton's step in standard errors: that of the worst coordinate, or the root mean square along the principal
+        axes.
+        """
         step = self.covariance @ self.derivatives.score
         return max(
             self._in_standard_errors(step), float(np.sqrt(abs(step @ self.derivatives.score) / max(len(step), 1)))

@@ -1,5 +1,6 @@
 """From near the maximum to the maximum: Newton's method on the importance-sampled likelihood."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._density.coordinates import AT_BOUND, UNIDENTIFIED
+from .._density.coordinates import AT_BOUND, AT_CORNER, UNIDENTIFIED
 from .._density.density import Density
 from .._density.population import Population
 from .._errors import listed
@@ -17,10 +18,11 @@ from .newton import Quadratic
 
 _SE_NOISE = 0.01  # relative
 _LOGLIK_NOISE = 0.002  # for each subject
-_MOST_PASSES = 120
+_MOST_PASSES, _CREEP = 200, 15
 _MOST_POINTS, _MOST_POINTS_FOR_POLISH = 2**16, 2**12  # for a subject, in each replicate
 _UNINFORMED, _INFORMED = 0.03, 0.08  # Where an effect stops being centred, and where it starts again.
-_HIDDEN = 0.02  # The observed share of a coordinate's complete information, below which draws follow it.
+_CORNER = 0.03  # standard errors
+_HIDDEN = 0.03  # The observed share of a coordinate's complete information, below which draws follow it.
 
 
 class Refinement:
@@ -40,7 +42,9 @@ class Refinement:
         self._drift = np.zeros(len(free))
         self._parked: dict[int, str] = {}
         self._radius, self._stuck, self._passes = np.inf, 0, 0
-        self._exhausted = False
+        self._corners: dict[int, float] = {}  # How far from each its coordinate may be.
+        self._heights: list[float] = []
+        self._exhausted = self._creeping = False
 
     def snapshot(self) -> dict[str, Any]:
         if self._integral is None:
@@ -96,10 +100,14 @@ class Refinement:
         return reach
 
     def _problems(self, quadratic: Quadratic) -> dict[int, str]:
-        return quadratic.problems(self.density.coordinates, self.theta) | self._parked
+        return (
+            quadratic.problems(self.density.coordinates, self.theta)
+            | self._parked
+            | dict.fromkeys(self._corners, AT_CORNER)
+        )
 
     def _park(self, quadratic: Quadratic, problems: dict[int, str]) -> None:
-        """Stop differentiating in a parameter that has gone all the way to a bound: through a solver, that is costly."""
+        """Stop differentiating in a parameter that has reached a bound: through a solver, that is costly."""
         coordinates = self.density.coordinates
         for position, phrase in problems.items():
             outward = quadratic.derivatives.score[position] * (-1 if phrase.endswith(" 0") else 1) > 0
@@ -110,7 +118,30 @@ class Refinement:
                 and quadratic.conditional_se[position] > 30
             ):
                 self._parked |= dict.fromkeys(coordinates.dependents(position), UNIDENTIFIED) | {position: phrase}
-        self.frame = self.frame._replace(parked=tuple(sorted(self._parked)))
+
+    def _notice_corners(self, step: np.ndarray, before: Integral, after: Integral) -> None:
+        """Park a coordinate whose score turns round in a tiny step, by far more than curvature and noise explain."""
+        se = 1 / np.sqrt(np.abs(before.information.diagonal()) + 1e-300)
+        jump, noise = after.score - before.score + before.information @ step, np.sqrt(before.score_noise.diagonal())
+        turned = (before.score * step > 0) & (after.score * step < 0) & (np.abs(step) < _CORNER * se)
+        for position in self.frame.coupled:
+            if turned[position] and abs(jump[position]) > 0.1 / se[position] + 6 * noise[position]:
+                self._corners[position] = _CORNER * se[position]
+
+    def _corners_hold(self) -> bool:
+        """Whether the likelihood still falls on both sides of each corner. One where it does not is let go."""
+        frame, lost = self.frame, set()
+        self.frame = frame._replace(parked=tuple(self._parked))
+        for (position, width), side in itertools.product(self._corners.items(), (-1, 1)):
+            beside = self.theta.clone()
+            beside[position] += side * 1.5 * width
+            if side * self._integrate(beside).score[position] > 0:
+                lost.add(position)
+        self.frame, self._corners = (
+            frame,
+            {position: width for position, width in self._corners.items() if position not in lost},
+        )
+        return not lost
 
     def _hastened(self, step: np.ndarray, quadratic: Quadratic) -> np.ndarray:
         """Towards a bound on a log or logit scale, Newton's steps never grow, and each gains less. Lengthen them."""
@@ -143,6 +174,7 @@ class Refinement:
         self.frame = self.frame._replace(followed=before.followed or bool(hidden[list(before.coupled)].any()))
         if parking:
             self._park(quadratic, self._problems(quadratic))
+        self.frame = self.frame._replace(parked=tuple(sorted(self._parked | self._corners)))
         if self.frame.centred != before.centred:
             self.integrator.drift.zero_()
         return self.frame != before
@@ -151,6 +183,7 @@ class Refinement:
         """The next estimate, from a step or from more points; None if this one is as good as it will get."""
         density, remaining, noise = self.density, quadratic.remaining(), quadratic.step_noise()
         self._metric, exhausted = torch.from_numpy(quadratic.covariance).to(density.device), self._exhausted
+        parked = self.frame.parked
         reframed = self._update_frame(integral, quadratic, parking=move and remaining < 0.5 and density.dimension > 0)
         # Without noise, Newton's last steps cost next to nothing.
         tolerance = STEP_TOLERANCE if density.dimension else 1e-4
@@ -160,7 +193,12 @@ class Refinement:
         added = near and self._add_points(integral, quadratic, 2.0 * lost_in_noise)
         settled = not added and not reframed and self._exhausted == exhausted
         if settled and (arrived or (lost_in_noise and noise > NOISE_TOLERANCE)):
-            return None
+            if self._corners_hold():
+                return None
+            self._update_frame(integral, quadratic, parking=False)
+        if self.frame.parked != parked:
+            self._radius, self._stuck = np.inf, 0
+            return self._integrate(self.theta)
         if not move or (noise > 0.5 and remaining < 2 * noise):
             return self._integrate(self.theta)
         step = self._hastened(quadratic.step(self._reach(), self._radius), quadratic)
@@ -172,7 +210,7 @@ class Refinement:
         return following
 
     def run(self, theta: Tensor, starts: Tensor, move: bool, tick: Callable[[str], None]) -> Estimate:
-        """From theta, and a start for each subject's mode. Without `move`, the estimate only says how far the maximum is."""
+        """`starts` are for the subjects' modes. Without `move`, the estimate only says how far the maximum is."""
         if self._integral is None:
             self.theta = theta
             self.integrator.restart(theta, starts)
@@ -184,7 +222,7 @@ class Refinement:
             and self._passes < _MOST_PASSES
             and self._stuck <= 8
         ):
-            quadratic = Quadratic(self._integral, self.density.n_subjects, self._exhausted)
+            quadratic = Quadratic(self._integral, self.density.n_subjects, self._exhausted, self._creeping)
             tick(f"refining: {quadratic.remaining():.2f} SE to go")
             following = self._advance(self._integral, quadratic, move)
             if following is None:
@@ -198,10 +236,14 @@ class Refinement:
         kept = integrator.centre, integrator.scale, integrator.drift, integrator.points
         integrator.follow(self.theta, theta, self.frame)
         trial = self._integrate(theta)
+        self._notice_corners((theta - self.theta).cpu().numpy(), current, trial)
         slack = 3 * np.sqrt(current.loglik_variance + min(trial.loglik_variance, 4 * current.loglik_variance))
         if trial.loglik >= current.loglik - slack - 1e-10 * abs(current.loglik) and not trial.broken:
             self.theta = theta
             self.path.append(theta)
+            self._heights.append(trial.loglik)
+            # Many steps for no gain: the path follows a curved ridge, as a network's weights do.
+            self._creeping |= len(self._heights) > _CREEP and abs(trial.loglik - self._heights[-_CREEP]) < 0.02 + slack
             return trial
         integrator.centre, integrator.scale, integrator.drift, integrator.points = kept
         return None
@@ -216,7 +258,7 @@ class Refinement:
         elif integral.broken:
             failure = "the model's derivatives are not finite at likely values of the random effects"
         else:
-            quadratic = Quadratic(integral, density.n_subjects, noise_is_final=True)
+            quadratic = Quadratic(integral, density.n_subjects, noise_is_final=True, creeping=self._creeping)
             problems, remaining, noise = (
                 self._problems(quadratic),
                 quadratic.remaining(),

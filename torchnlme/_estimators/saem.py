@@ -11,19 +11,20 @@ from .._density.density import Density
 from .._density.population import Population
 from .._density.ranks import is_first
 from .._samplers.modes import Modes, find_modes, pick
-from .._samplers.transitions import RandomWalks, independent
+from .._samplers.transitions import RandomWalks, Tails, independent
 from .._samplers.variational import fit_variational
 from .mirror import mirror_image
 from .mstep import MStep, Statistics, carry
 from .settings import SAEM
 
-_REVIEW_EVERY = 3  # iterations. Only a review waits for the device.
+_REVIEW_EVERY = 2  # iterations. Only a review waits for the device.
 _STEPS = 4  # of the independent sampler, in each iteration
 _DRAWS = 256  # Subjects times chains, at least.
 _BATCH = 2_000  # Subjects enough to come near the maximum. Newton's method then uses them all.
-_STALLED = 20  # rejections in a row
+_STALLED = 32  # rejections in a row
 _MOST_EXPLORING = 150
-# In log likelihood. Short of this the start decides: the data cannot tell absorption from elimination, but the user can.
+# In log likelihood. Short of this the start decides: the data cannot tell absorption from elimination, but the user
+# can.
 _CLEARLY_HIGHER = 8.0
 _WIDE = 0.5  # The least starting SD, on a log, logit or probit scale.
 
@@ -137,7 +138,7 @@ class Trainer:
         mode, state.height[chosen] = proposal.centre, torch.where(found, proposal.log_mass(), state.height[chosen])
         if settings.proposal == "variational":
             proposal = fit_variational(density, state.theta, proposal, self.generator, subjects)
-        tails = "gaussian" if settings.proposal == "gaussian" else "student"
+        tails: Tails = "gaussian" if settings.proposal == "gaussian" else "student"
         states, moved = independent(density, state.theta, chains, proposal, tails, _STEPS, self.generator, subjects)
         state.rejections[chosen] = torch.where(moved.any(1) & found[:, None], 0.0, state.rejections[chosen] + _STEPS)
         # A chain that stands higher than the mode has found a better one.

@@ -21,13 +21,14 @@ def before(values: Tensor) -> Tensor:
 
 
 class Events(Distribution):
-    """Events from a hazard. `over(start, end)` gives, for each row, the log hazard at `end` and its integral from `start`.
+    """Events from a hazard. `over(start, end)` gives, for each row, the log hazard at `end` and its integral from
+    `start`.
 
     The endpoint's first row is the entry time, its last ends follow-up, and y counts the events on each row. With
     `interval`, a row's events happened at some time since the endpoint's row before; otherwise at the row's own time.
     """
 
-    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.nonnegative_integer
 
     def __init__(

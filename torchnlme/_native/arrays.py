@@ -1,12 +1,13 @@
 """Torch's operations on whole tensors, by their ATen names, as functions of arrays of graph nodes.
 
-A subject's rows are traced as one generic row: a dimension whose size is near `ROWS` stands for the rows, and has
-size 1 in the array of nodes.
+A subject's rows are traced as one generic row: a dimension whose size is near `nominal_rows` stands for the rows, and
+has size 1 in the array of nodes.
 """
 
 import math
 import operator
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -15,14 +16,14 @@ import numpy as np
 from .functions import logaddexp, maximum, minimum
 from .graph import Graph, Node, Untraceable
 
-ROWS = 211
+nominal_rows: ContextVar[int] = ContextVar("nominal_rows", default=211)
 _SLACK = 4  # x[1:] and its like are still rows.
 
 Shape = tuple[int, ...]
 
 
 def is_rows(size: int) -> bool:
-    return abs(size - ROWS) <= _SLACK
+    return abs(size - nominal_rows.get()) <= _SLACK
 
 
 def collapse(shape: Sequence[int]) -> Shape:
@@ -42,7 +43,7 @@ class Symbolic(NamedTuple):
     def length(self, dim: int) -> Node:
         """The size of a dimension, which for the rows is known only when the code runs."""
         size = self.shape[dim]
-        return self.graph.n_rows + (size - ROWS) if is_rows(size) else self.graph.lift(size)
+        return self.graph.n_rows + (size - nominal_rows.get()) if is_rows(size) else self.graph.lift(size)
 
 
 def each(function: Callable[..., Node], *arrays: Any) -> np.ndarray:
@@ -73,8 +74,12 @@ def _slice(shape: Shape, x: Symbolic, dim: int = 0, start: Any = None, end: Any 
     kept = range(x.shape[dim])[start:end:step]
     if is_rows(len(kept)):
         return _at_row(x.nodes, x.graph.row + kept[0])
-    from_end = x.shape[dim] if kept[0] > ROWS // 2 else 0
-    return np.stack([_select(shape, x, dim, index - from_end) for index in kept], dim)
+    from_end = x.shape[dim] if kept[0] > nominal_rows.get() // 2 else 0
+    needed = from_end - kept[0] if from_end else kept[-1] + 1
+    x.graph.least_rows = max(x.graph.least_rows, needed + nominal_rows.get() - x.shape[dim])
+    picked = np.stack([_select(shape, x, dim, index - from_end) for index in kept], dim)
+    picked.flags.writeable = False
+    return picked
 
 
 def _reshape(shape: Shape, x: Symbolic, *_: Any) -> np.ndarray:
@@ -149,10 +154,10 @@ def _fold(combine: Callable[[Node, Node], Node], start: float, x: Symbolic, dims
 
 def _fold_rows(combine: Callable[[Node, Node], Node], start: float, size: int, value: Node) -> Node:
     graph = value.graph
-    if size > ROWS:
+    if size > nominal_rows.get():
         raise Untraceable("it reduces more values than there are rows")
-    if size < ROWS:
-        value = (graph.row < graph.n_rows + (size - ROWS)).where(value, start)
+    if size < nominal_rows.get():
+        value = (graph.row < graph.n_rows + (size - nominal_rows.get())).where(value, start)
     return graph.final(graph.accumulate(combine, start, value))
 
 
@@ -225,17 +230,18 @@ def _unbind(shape: Shape, x: Symbolic, dim: int = 0) -> list[np.ndarray]:
 def _flip(shape: Shape, x: Symbolic, dims: list[int]) -> np.ndarray:
     if any(is_rows(x.shape[dim]) for dim in dims):
         raise Untraceable("it reverses the rows")
-    return np.flip(x.nodes, dims).copy()
+    return np.flip(x.nodes, tuple(dims)).copy()
 
 
 # Each rule takes the shape of the result, then the operation's own arguments.
+# `detach` stops no derivative here: a likelihood needs its true one. The library uses `hold` where it means to.
 VIEWS: dict[str, Callable[..., Any]] = {
     "select": _select,
     "slice": _slice,
     "split": _split,
     "split_with_sizes": _split,
     "unbind": _unbind,
-    **dict.fromkeys(["view", "_unsafe_view", "squeeze", "unsqueeze", "alias", "lift_fresh"], _reshape),
+    **dict.fromkeys(["view", "_unsafe_view", "squeeze", "unsqueeze", "alias", "detach", "lift_fresh"], _reshape),
     "expand": lambda shape, x, *_, **__: np.broadcast_to(x.nodes, collapse(shape)),
     "t": lambda shape, x: x.nodes.T,
     "transpose": lambda shape, x, first, second: x.nodes.swapaxes(first, second),

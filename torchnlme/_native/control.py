@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import ROWS, each, is_rows
+from .arrays import each, is_rows, nominal_rows
 from .derive import Direction
 from .graph import Loop, Node, State, Untraceable
 from .trace import Tracer, active_tracer
@@ -123,16 +123,18 @@ def while_loop(
 
 
 def scan(step: Callable[[Tensors, Tensors], tuple[Tensors, Tensor]], state: Tensors, rows: Sequence[Tensor]) -> Tensor:
-    """Stack the outputs of `state, output = step(state, row)` over the rows, which are the first dimension of `rows`."""
+    """Stack the outputs of `state, output = step(state, row)` over the first dimension of `rows`."""
     if tracer := active_tracer.get():
-        if any(tensor.shape[0] != ROWS for tensor in rows) or any(is_rows(size) for t in state for size in t.shape):
+        if any(tensor.shape[0] != nominal_rows.get() for tensor in rows) or any(
+            is_rows(size) for t in state for size in t.shape
+        ):
             raise Untraceable("it loops over some of the rows only")
         states, current = _carry(tracer, tracer.graph.rows, state)
         row = tuple(tracer.tensor(tracer.nodes(tensor), tensor.shape[1:], tensor.dtype) for tensor in rows)
         with tracer.scanning():
             following, output = step(current, row)
         _close(tracer, states, state, following)
-        return tracer.tensor(tracer.nodes(output), (ROWS, *output.shape), output.dtype)
+        return tracer.tensor(tracer.nodes(output), (nominal_rows.get(), *output.shape), output.dtype)
     outputs = []
     for row in zip(*(tensor.unbind() for tensor in rows)):
         state, output = step(state, row)

@@ -28,7 +28,10 @@ class Widths(NamedTuple):
 
 @dataclass
 class _Scope:
-    """The body of a loop. `binds` has the bits of what becomes known in it, and `active` masks the lanes still running."""
+    """The body of a loop.
+
+    `binds` has the bits of what becomes known in it, and `active` masks the lanes still running.
+    """
 
     binds: int
     active: str = constant(True)

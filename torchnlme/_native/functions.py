@@ -191,5 +191,4 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "fill": lambda x, value: value,
     "zero": lambda x: x.graph.zero,
     "clone": lambda x, **_: x,
-    "detach": lambda x: x,  # A likelihood needs its true derivative. `hold` is the way to stop one.
 }

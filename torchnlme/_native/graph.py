@@ -28,7 +28,8 @@ _FOLD: dict[str, Callable[..., Any]] = {
     "or": operator.or_,
     "not": operator.not_,
     "detach": float,
-} | {name: getattr(math, name) for name in ("exp", "log", "sqrt", "floor", "log1p", "expm1")}
+    **{name: getattr(math, name) for name in ("exp", "log", "sqrt", "floor", "log1p", "expm1")},
+}
 
 
 class Untraceable(Exception):
@@ -51,6 +52,9 @@ class Node:
     """
 
     __slots__ = ("args", "boolean", "free", "graph", "index", "moves", "op", "passes", "payload")
+    free: int
+    moves: int
+    passes: int
 
     def __init__(self, graph: Graph, op: str, args: tuple[Node, ...], payload: Any = None) -> None:
         self.graph, self.op, self.args, self.payload = graph, op, args, payload
@@ -170,6 +174,8 @@ def bits(mask: int) -> Iterator[int]:
 class Graph:
     def __init__(self) -> None:
         self.size = 0
+        self.least_rows = 1  # The graph holds only for a subject with this many.
+        self.counts_rows = False  # Whether the user's own code asked how many there are.
         self.states: dict[int, State] = {}
         self.closed: list[State] = []
         self._known: dict[Any, Node] = {}

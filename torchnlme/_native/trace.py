@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -11,15 +12,17 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
-from .arrays import ROWS, VIEWS, WHOLE, Symbolic, collapse, each, is_rows
+from .arrays import VIEWS, WHOLE, Symbolic, collapse, each, is_rows, nominal_rows
 from .functions import ELEMENTWISE, trunc
 from .graph import DRAW, SUBJECT, Graph, Node, Untraceable
 
 active_tracer: ContextVar[Tracer | None] = ContextVar("active_tracer", default=None)
 
 _SHAPE_ONLY = {"zeros_like", "ones_like", "full_like", "empty_like", "new_zeros", "new_ones", "new_full", "new_empty"}
+_EXPORTS = {"numpy", "tolist", "__array__", "__dlpack__"}
 _INDEXING = {"gather", "index_select", "index"}
 _ON_BOOLEANS = {f"bitwise_{name}": f"logical_{name}" for name in ("and", "or", "xor", "not")}
 
@@ -37,6 +40,7 @@ class Tracer(TorchDispatchMode):
         self.in_scan = False
         self._tracked: dict[int, tuple[Tensor, np.ndarray]] = {}
         self._placeholders: set[int] = set()  # By storage, which views share.
+        self._read_by_row: set[int] = set()  # Storages with a view whose nodes are a copy, which a write would miss.
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -72,9 +76,9 @@ class Tracer(TorchDispatchMode):
                 values = first
         return each(self.graph.lift, values)
 
-    def _varies(self, value: Any) -> bool:
+    def varies(self, value: Any) -> bool:
         if isinstance(value, (list, tuple)):
-            return any(map(self._varies, value))
+            return any(map(self.varies, value))
         return isinstance(value, Tensor) and value.untyped_storage()._cdata in self._placeholders
 
     def _symbolic(self, value: Any) -> Any:
@@ -93,7 +97,7 @@ class Tracer(TorchDispatchMode):
         in_place = name.endswith("_")
         # A view of a constant is followed too: something that varies may yet be written through it.
         followed = name in VIEWS or (in_place and id(args[0]) in self._tracked)
-        if name in _SHAPE_ONLY or not (followed or self._varies([args, list(kwargs.values())])):
+        if name in _SHAPE_ONLY or not (followed or self.varies([args, list(kwargs.values())])):
             return func(*args, **kwargs)
         if name in ("_local_scalar_dense", "is_nonzero", "equal"):
             raise Untraceable("it turns a tensor into a Python value, as an `if` does; torch.where does not")
@@ -112,10 +116,14 @@ class Tracer(TorchDispatchMode):
             mask = args[1][0]
             if mask.shape == target.shape and len(args) == 3:
                 name, args, func = "masked_fill", (target, mask, args[2]), Tensor.masked_fill_
-        if not nodes.flags.writeable or not (name in ELEMENTWISE or name in _ON_BOOLEANS):
+        if (
+            not nodes.flags.writeable
+            or target.untyped_storage()._cdata in self._read_by_row
+            or not (name in ELEMENTWISE or name in _ON_BOOLEANS)
+        ):
             raise Untraceable(f"it changes part of a tensor in place ({name})")
         nodes[...] = self._elementwise(name, target, args, kwargs)
-        return self._track(func(*args, **kwargs), nodes, self._varies(args))
+        return self._track(func(*args, **kwargs), nodes, self.varies(args))
 
     def _elementwise(self, name: str, result: Tensor, args: Any, kwargs: Any) -> np.ndarray:
         if name in _ON_BOOLEANS and result.dtype != torch.bool:
@@ -153,7 +161,9 @@ class Tracer(TorchDispatchMode):
             for tensor, part in zip(result, nodes or []):
                 self._track(tensor, part, varies=False)
         elif nodes is not None and nodes.size:
-            self._track(result, nodes, self._varies(args))
+            if name in ("select", "slice") and not np.may_share_memory(nodes, symbolic[0].nodes):
+                self._read_by_row.add(result.untyped_storage()._cdata)
+            self._track(result, nodes if name in VIEWS else nodes.copy(), self.varies(args))
         return result
 
     @contextmanager
@@ -165,6 +175,27 @@ class Tracer(TorchDispatchMode):
             yield
         finally:
             self.in_scan = False
+
+
+class _Escapes(TorchFunctionMode):
+    """Watches the ways out of torch that no operator takes."""
+
+    def __init__(self, tracer: Tracer) -> None:
+        super().__init__()
+        self._tracer = tracer
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name in _EXPORTS and self._tracer.varies(args[0]):
+            raise Untraceable(f"it takes values out of torch with {name}")
+        result = func(*args, **(kwargs or {}))
+        if name in ("__len__", "size", "numel") or type(result) is torch.Size:
+            caller = sys._getframe(1)
+            while caller.f_back and caller.f_globals.get("__name__") in ("torch.overrides", "torch._tensor"):
+                caller = caller.f_back
+            if caller.f_globals.get("__name__", "").partition(".")[0] not in ("torch", "pyro", "torchnlme"):
+                self._tracer.graph.counts_rows = True
+        return result
 
 
 def _has_inputs(name: str, args: Any) -> bool:
@@ -187,14 +218,14 @@ def trace(function: Callable[..., Tensor], shared: int, columns: int, own: int, 
 
     def vector(kind: str, width: int, free: int) -> Tensor:
         if is_rows(width):
-            raise Untraceable(f"one of its inputs has about {ROWS} elements, which the tracer takes for rows")
+            raise Untraceable(f"one of its inputs has {width} elements, which the tracer takes for rows")
         return tracer.tensor([graph.leaf(kind, index, free, moving=True) for index in range(width)], [width])
 
-    table = tracer.tensor([graph.load(column, graph.row) for column in range(columns)], [ROWS, columns])
+    table = tracer.tensor([graph.load(column, graph.row) for column in range(columns)], [nominal_rows.get(), columns])
     inputs = vector("shared", shared, 0), table, vector("own", own, SUBJECT), vector("draw", draw, DRAW | SUBJECT)
     token = active_tracer.set(tracer)
     try:
-        with torch.no_grad(), np.errstate(all="ignore"), tracer:
+        with torch.no_grad(), np.errstate(all="ignore"), _Escapes(tracer), tracer:
             result = function(*inputs)
         return Symbolic(each(Node.number, tracer.nodes(result)), tuple(result.shape))
     finally:

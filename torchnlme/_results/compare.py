@@ -46,11 +46,13 @@ def compare(*fits: Fit | Mapping[str, Fit]) -> pd.DataFrame:
             first._summary.n_subjects,
         ):
             raise ValueError(
-                f"{name!r} and {first_name!r} are fits of different observations, so their likelihoods cannot be compared. Fit both to the same rows."
+                f"{name!r} and {first_name!r} are fits of different observations, "
+                "so their likelihoods cannot be compared. Fit both to the same rows."
             )
         if fit._summary.method != first._summary.method:
             raise ValueError(
-                f"{name!r} used {fit._summary.method} and {first_name!r} used {first._summary.method}, whose likelihoods differ by "
+                f"{name!r} used {fit._summary.method} and {first_name!r} used "
+                f"{first._summary.method}, whose likelihoods differ by "
                 "their approximations. Score both exactly first, with nlme.evaluate(fit.model, data)."
             )
         if fit._summary.moved and not fit.converged:

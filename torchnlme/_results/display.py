@@ -105,4 +105,5 @@ def as_html(fit: "Fit") -> str:
     )
     first, *rest = map(html.escape, heading(fit))
     notes = "".join(f"<p>{html.escape(note)}</p>" for note in footnotes(fit))
-    return f"<div><p><b>{first}</b><br>{'<br>'.join(rest)}</p><table><thead>{row(_COLUMNS, 'th')}</thead><tbody>{body}</tbody></table>{notes}</div>"
+    table = f"<table><thead>{row(_COLUMNS, 'th')}</thead><tbody>{body}</tbody></table>"
+    return f"<div><p><b>{first}</b><br>{'<br>'.join(rest)}</p>{table}{notes}</div>"

@@ -52,7 +52,7 @@ class Fit:
 
     @property
     def loglik(self) -> float:
-        """The marginal log likelihood with all its constants; after FO, FOCE or Laplace, that method's approximation."""
+        """The marginal log likelihood with all its constants; after FO, FOCE or Laplace, their approximation."""
         return self._summary.loglik
 
     @property
@@ -80,7 +80,7 @@ class Fit:
 
     @property
     def bicc(self) -> float:
-        """Monolix's corrected BIC: log(subjects) for a parameter of the random effects, log(observations) for any other."""
+        """Monolix's corrected BIC: log(subjects) for a parameter of the random effects, else log(observations)."""
         summary = self._summary
         between = int((summary.between & ~summary.fixed).sum())
         return (

@@ -13,6 +13,8 @@ from .._density.checks import check_start
 from .._density.model_density import ModelDensity
 from .._density.session import running
 from .._density.subject import ModelSubject, Predictions
+from .._errors import DataWarning, warn
+from .._model.hazard import Events
 from .._model.model import Model, individual_parameters
 from .grid import with_times
 from .individual import final_modes
@@ -42,11 +44,54 @@ def _effects(model: Model, records: Records, draws: int, seed: int) -> tuple[np.
     else:
         u = torch.cat([zero[:, None], torch.randn(density.size, draws, density.dimension, generator=generator)], 1)
     order = np.argsort(density.table.subjects)
-    return u.numpy()[order], density.run(_parameters, "map", theta, u).numpy()[order]
+    return u.numpy()[order], density.run(_parameters, "map", theta, u).numpy()[order, :, 1:]
 
 
 def _parameters(subject: ModelSubject, theta: Tensor, own: Tensor, u: Tensor) -> Tensor:
-    return subject.forward(theta, u)[1]
+    """After the log density of u, since a task must give something."""
+    _, parameters, log_density = subject.forward(theta, u)
+    return torch.cat([log_density[None], parameters])
+
+
+def _predictions(model: Model, records: Records, u: np.ndarray) -> tuple[ModelDensity, np.ndarray]:
+    density = ModelDensity(model, records, CPU, scoring=False)
+    draws = torch.from_numpy(u[density.table.subjects])
+    return density, by_file_row(density, density.run(Predictions(), "rows", density.coordinates.start, draws))
+
+
+def _between_rows(
+    model: Model, records: Records, u: np.ndarray, subjects: np.ndarray, times: np.ndarray, at_rows: np.ndarray
+) -> tuple[Records, np.ndarray, np.ndarray]:
+    """Records with rows at these times, which rows those are, and the predictions on all rows.
+
+    The new rows must not change the predictions on the old. One before the first would move the start of an `ode`, and
+    then gets NaN.
+    """
+    fine, source, new = with_times(records, subjects, times)
+    density, values = _predictions(model, fine, u)
+    compared = [not isinstance(each, Events) for each in density.returned.values()]
+
+    def moved(values: np.ndarray) -> np.ndarray:
+        here, there = values[~new, :2][..., compared], at_rows[source[~new], :2][..., compared]
+        return ~np.isclose(
+            here, there, 1e-3, 1e-6 * np.abs(np.nan_to_num(there, posinf=0, neginf=0)).max(initial=0), equal_nan=True
+        ).all((1, 2))
+
+    first = records.role("time")[records.first_rows]
+    early = new & (fine.role("time") < first[fine.subject])
+    if early.any() and moved(values).any():
+        later = times >= first[subjects]
+        values[early], values[~early] = (
+            np.nan,
+            _predictions(model, with_times(records, subjects[later], times[later])[0], u)[1],
+        )
+    for row in source[~new][moved(values)][:1]:
+        warn(
+            f"{records.where(row)}: the prediction changes when rows are added, as it does with x.wt.mean() or "
+            "len(x.time), so the curve between the rows is not the fitted model's.",
+            DataWarning,
+        )
+    return fine, new, values
 
 
 def curves(
@@ -56,12 +101,10 @@ def curves(
 
     Gives a frame of `subject` (its position), `time` and `endpoint`, and the `[rows of the frame, draws]` predictions.
     """
-    wanted = np.ones(len(records), dtype=bool)
+    density, values = _predictions(model, records, u)
+    wanted, keys = np.ones(len(records), dtype=bool), list(density.returned)
     if times is not None:
-        records, _, wanted = with_times(records, subjects, times)
-    density = ModelDensity(model, records, CPU, scoring=False)
-    values = density.run(Predictions(), "rows", density.coordinates.start, torch.from_numpy(u[density.table.subjects]))
-    values, keys = by_file_row(density, values), list(density.returned)
+        records, wanted, values = _between_rows(model, records, u, subjects, times, values)
     which = np.full(len(records), -1) if times is not None else row_endpoints(density)
     row, endpoint = np.nonzero(wanted[:, None] & ((which[:, None] < 0) | (which[:, None] == np.arange(len(keys)))))
     frame = pd.DataFrame(

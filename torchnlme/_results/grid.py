@@ -24,9 +24,8 @@ def with_times(records: Records, subjects: np.ndarray, times: np.ndarray) -> tup
     new, time = np.arange(len(source)) >= len(order), np.concatenate([time, times])
     placed = np.lexsort((time, np.concatenate([np.arange(len(order)), following - 0.5]), records.subject[source]))
     source, new, time = source[placed], new[placed], time[placed]
-    blank = {"time": time, "y": np.nan, "evid": 2.0, "mdv": 1.0, "amt": 0.0} | {
-        role: 0.0 for role in DOSE_DETAILS if role != "cmt"
-    }
+    blank: dict[str, np.ndarray | float] = {role: 0.0 for role in ("amt", *DOSE_DETAILS) if role != "cmt"}
+    blank.update(time=time, y=np.nan, evid=2.0, mdv=1.0)
     columns = {
         name: replace(column, values=column.values[source], stray=None) for name, column in records.columns.items()
     }

@@ -1,4 +1,7 @@
-"""A fitted model's rows, linearised in the random effects. Residuals and linearised standard errors are built on this."""
+"""A fitted model's rows, linearised in the random effects.
+
+Residuals and linearised standard errors are built on this.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -51,7 +54,10 @@ class _Moments:
 
 
 class Rows(NamedTuple):
-    """`[subjects, observations, ...]`. The slopes are in u, then in theta; without them, the last dimension is draws."""
+    """`[subjects, observations, ...]`.
+
+    The slopes are in u, then in theta; without them, the last dimension is draws.
+    """
 
     prediction: np.ndarray
     loc: np.ndarray
@@ -141,6 +147,8 @@ def linearised_information(density: ModelDensity, modes: Tensor) -> np.ndarray:
             "The linearised covariance needs every observation to be normal and uncensored. Use 'hessian'."
         )
     theta = population.start
+    if not len(theta):
+        return np.zeros((0, 0))
     spreads = np.array([entry.kind in ("omega", "iov", "correlation") for entry in population.free], dtype=bool)
     errors = np.array([entry.kind == "error" for entry in population.free], dtype=bool)
     factor = population.effects_at(theta)[1].numpy()

@@ -33,7 +33,10 @@ class Origin:
     def density(self) -> Iterator[ModelDensity]:
         """Its start is the estimate."""
         with running():
-            yield ModelDensity(self.model, self.records, CPU)
+            density = ModelDensity(self.model, self.records, CPU)
+            # The first task is checked against plain torch, where one with derivatives would take seconds to import.
+            density.log_joint(density.coordinates.start, density.zeros(1, 1, density.dimension) + 0.1)
+            yield density
 
 
 def standardised_modes(density: ModelDensity, summary: Summary) -> Tensor:
@@ -75,7 +78,8 @@ def table(
         items = {name: SYNONYMS.get(name.upper(), name.upper()) for name, values in columns.items() if values is None}
         for name in (name for name in items if name.upper() not in ITEMS):
             raise ValueError(
-                f"There is no item {name!r}. Choose from {listed(ITEMS, 40)}, or a column of the data or of `individual`."
+                f"There is no item {name!r}. Choose from {listed(ITEMS, 40)}, "
+                "or a column of the data or of `individual`."
             )
         if individual == "draw":
             from .draws import draw_effects

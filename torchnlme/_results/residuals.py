@@ -41,7 +41,9 @@ def whiten(covariance: np.ndarray, residuals: np.ndarray) -> np.ndarray:
 
 
 def npde(observed: np.ndarray, simulated: np.ndarray) -> np.ndarray:
-    """Of `[subjects, observations]`, from `[..., replicates]`, as the npde package does (Comets, Brendel and Mentré 2008)."""
+    """Of `[subjects, observations]`, from `[..., replicates]`, as the npde package does (Comets, Brendel and Mentré
+    2008).
+    """
     count, centre = simulated.shape[-1], simulated.mean(-1, keepdims=True)
     spread = simulated - centre
     root = np.linalg.cholesky(spread @ spread.swapaxes(-2, -1) / (count - 1))

@@ -137,7 +137,10 @@ def limits_of_quantification(records: Records, rows: np.ndarray, side: int) -> n
 
 
 class Simulation:
-    """`outcomes` is `[rows of the file, replicates]`, before any censoring. `events` has a frame for each such endpoint."""
+    """`outcomes` is `[rows of the file, replicates]`, before any censoring.
+
+    `events` has a frame for each such endpoint.
+    """
 
     def __init__(self, model: Model, records: Records, replicates: int, seed: int) -> None:
         if isinstance(replicates, bool) or not hasattr(replicates, "__index__") or replicates < 1:

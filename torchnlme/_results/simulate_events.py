@@ -92,7 +92,8 @@ def simulate_events(density: ModelDensity, key: Any, endpoint: Endpoint, u: Tens
         totals, knots = gains[..., 0].cumsum(0).numpy().T, fine_time[own]
         if not (totals[:, -1] < (_MOST_EVENTS if repeated else np.inf)).all():
             raise ModelError(
-                f"{records.where(entry)}: the cumulative hazard reaches {totals[:, -1].max():g}. Check the hazard's parameters."
+                f"{records.where(entry)}: the cumulative hazard reaches {totals[:, -1].max():g}. "
+                "Check the hazard's parameters."
             )
         visits = source[own][~new[own] & stays[source[own]]]
         visits = np.union1d(visits[visits != final], [entry])

@@ -14,7 +14,10 @@ RANGES = {"omega": (0.0, np.inf), "iov": (0.0, np.inf), "correlation": (-1.0, 1.
 
 @dataclass
 class Summary:
-    """Arrays over `names` cover every estimate. `information`, `outer` and `covariance` are over the free coordinates."""
+    """Arrays over `names` cover every estimate.
+
+    `information`, `outer` and `covariance` are over the free coordinates.
+    """
 
     title: str
     source: str

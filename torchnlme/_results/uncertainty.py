@@ -4,13 +4,16 @@ from statistics import NormalDist
 
 import numpy as np
 
-from .._density.coordinates import AT_BOUND
+from .._density.coordinates import AT_BOUND, AT_CORNER
 from .._errors import FitWarning, listed, warn
 from .summary import Summary
 
 
 def inverse(matrix: np.ndarray, names: list[str], what: str) -> np.ndarray:
-    """The inverse of an information matrix. Coordinates that keep it from being positive definite are named, and NaN."""
+    """The inverse of an information matrix.
+
+    Coordinates that keep it from being positive definite are named, and NaN.
+    """
     if not np.isfinite(matrix).all():
         return np.full_like(matrix, np.nan)
     size = np.sqrt(np.abs(matrix.diagonal()))
@@ -21,7 +24,10 @@ def inverse(matrix: np.ndarray, names: list[str], what: str) -> np.ndarray:
     if not good.all():
         at_fault = np.sqrt((vectors[:, ~good] ** 2).sum(1)) > 0.03
         result[at_fault] = result[:, at_fault] = np.nan
-        message = f"The {what} is not positive definite in {listed(np.array(names)[at_fault])}, so their standard errors are NaN."
+        message = (
+            f"The {what} is not positive definite in {listed(np.array(names)[at_fault])}, "
+            "so their standard errors are NaN."
+        )
         warn(f"{message} Fix or remove one of them, or use another kind of standard error.", FitWarning)
     return result
 
@@ -38,7 +44,7 @@ def free_covariance(summary: Summary, kind: str) -> np.ndarray:
 def regular_inverse(summary: Summary, matrix: np.ndarray, what: str) -> np.ndarray:
     """Parameters at a bound are held there."""
     free = np.array(summary.names, dtype=object)[~summary.fixed]
-    kept = np.flatnonzero([not summary.problems.get(name, "").startswith(AT_BOUND) for name in free])
+    kept = np.flatnonzero([not summary.problems.get(name, "").startswith((AT_BOUND, AT_CORNER)) for name in free])
     covariance = np.zeros_like(matrix)
     covariance[np.ix_(kept, kept)] = inverse(matrix[np.ix_(kept, kept)], list(free[kept]), what)
     return covariance
@@ -56,7 +62,7 @@ def natural_covariance(summary: Summary, covariance: np.ndarray, slopes: np.ndar
 
 
 def intervals(summary: Summary, se: np.ndarray, level: float) -> np.ndarray:
-    """Wald intervals on the log scale for a positive parameter, and on the logit scale for one bounded on both sides."""
+    """Wald intervals on the log scale for a positive parameter, and the logit scale for one with two bounds."""
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95; it is {level!r}.")
     value, (lower, upper) = summary.history[-1][:, None], summary.ranges.T[:, :, None]

@@ -133,7 +133,9 @@ class Integrator:
         self.poor = torch.zeros(density.size, dtype=torch.bool, device=density.device)
 
     def restart(self, theta: Tensor, starts: Tensor, subjects: Tensor | None = None) -> None:
-        """Put the proposals on the modes found from `starts` and from draws of the prior, widened to cover a second one."""
+        """Put the proposals on the modes found from `starts` and from draws of the prior, widened to cover a second
+        one.
+        """
         density, size = self.density, self.density.dimension
         for chunk in (
             density.chunks(density.everyone if subjects is None else subjects, 8 * (size + 1) ** 2) if size else ()
@@ -290,7 +292,10 @@ class Integrator:
         self.scale[chunk] = scale @ root.to(scale.dtype)
 
     def add_points(self, errors: Tensor, factor: float, most: int) -> bool:
-        """Add points where they do most to divide the sum of these variances by `factor`. False if none can be added."""
+        """Add points where they do most to divide the sum of these variances by `factor`.
+
+        False if none can be added.
+        """
         density = self.density
         points = self.points.to(errors.device)
         # Four replicates judge one subject's error roughly, so each is also credited with some of the average.

@@ -1,7 +1,7 @@
 """Rank-1 lattices: evenly spread points in the unit cube.
 
-Under a proposal with heavy tails, the integrand fades to zero at every face of the cube. It is then smooth and periodic,
-which is where a randomly shifted lattice converges fastest.
+Under a proposal with heavy tails, the integrand fades to zero at every face of the cube. It is then smooth and
+periodic, which is where a randomly shifted lattice converges fastest.
 """
 
 import functools
