@@ -231,6 +231,17 @@ def test_neals_funnel():
     assert_mean((draws > 3 * 1.645).double(), 0.05)
 
 
+def test_many_shared_values_make_one_block():
+    def model():
+        shared = pyro.sample("shared", dist.MultivariateNormal(torch.zeros(70), torch.eye(70)))
+        with pyro.plate("subjects", 2):
+            pyro.sample("own", dist.Normal(shared[0], 1.0))
+
+    mcmc = run(nlme.LaplaceIMH(model, proposal="gaussian"), draws=500)
+    assert mcmc.diagnostics()["acceptance rate by subject"]["chain 0"] == [1.0]
+    assert_moments(mcmc.get_samples()["own"], 0.0, 2.0)
+
+
 def test_missing_observations_are_imputed():
     def model(y):
         mean = pyro.sample("mean", dist.Normal(0.0, 1.0))

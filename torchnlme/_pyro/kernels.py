@@ -1,5 +1,6 @@
 """The samplers as kernels for `pyro.infer.MCMC`."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
@@ -42,8 +43,10 @@ class _Chain:
         self._fixed = torch.Generator(program.centre.device).manual_seed(0)
         layout = best_layout(program)
         outside = layout.outside(program)
-        self.blocks = [Block(program, each) for each in [layout] + [Layout(outside[None])] * bool(len(outside))]
         whole = Block(program, Layout(torch.arange(program.size, device=outside.device)[None]))
+        if len(outside) > kernel._most_shared:
+            layout, outside = whole.layout, outside[:0]
+        self.blocks = [Block(program, each) for each in [layout] + [Layout(outside[None])] * bool(len(outside))]
         first = whole if len(outside) else self.blocks[0]
         z = first.placed(program.centre, first.starts(program.centre, 1, self._fixed, first.spread)[:, 0])
         for block in self.blocks:
@@ -118,6 +121,7 @@ class _Chain:
 
 
 class _Kernel(MCMCKernel):
+    _most_shared = math.inf  # latent values outside the plate, beyond which everything is one block
     _remedy = "Lengthen the warm-up, start nearer with initial_params, or use nlme.LaplaceIMH or NUTS."
 
     def __init__(self, pyro_model: Callable[..., Any]) -> None:
@@ -207,6 +211,8 @@ class LaplaceIMH(_Kernel):
     curvature: the proposal's precision: "hessian" (default), "linearised" for normal observations, the "expected"
         information, or the gradient's "outer" product.
     """
+
+    _most_shared = 64  # Their proposal takes a mode search for each pair of them.
 
     def __init__(
         self, pyro_model: Callable[..., Any], *, proposal: Proposal | None = None, curvature: Curvature | None = None

@@ -95,6 +95,8 @@ class _Marginal:
     The joint density will not serve: it grows without limit as a variance and its effects go to zero.
     """
 
+    least_precision = AllSubjects.least_precision
+
     def __init__(self, block: Block, shared: Block, z: Tensor, curvature: Curvature | None) -> None:
         self.block, self.shared, self.z, self.kind = block, shared, z, curvature
         self._steps, self._best = shared.zeros(shared.dimension) + 0.02, -torch.inf
