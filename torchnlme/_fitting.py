@@ -110,7 +110,7 @@ def _run(
             estimate = run_saem(density, settings, seed, bar, keep) if move else score_exactly(density, seed, bar)
         summary = summarise(density, estimate, name, seed, move)
         check_quadrature(density, estimate)
-        origin = Origin(density.coordinates.fitted(estimate.theta), records)
+        origin = Origin(density.fitted(estimate.theta), records)
     if move and speaks:
         announce(summary)
     return Fit(summary, origin)

@@ -5,7 +5,7 @@ are scalars or have one value a row, which holds since the row before. Every fun
 
 - `interval=True`: a row's events happened at some unknown time since the row before, and y counts them.
 - `repeated`: whether a subject can have more than one event. By default it can, unless every event in the data ends its
-  subject's follow-up. It matters only for `interval` and for simulation.
+  subject's follow-up. It matters only for `interval` and for simulation, and a fitted model remembers it.
 """
 
 from collections.abc import Callable
@@ -116,6 +116,6 @@ def from_cumulative(
 
     def over(start: Tensor, end: Tensor) -> tuple[Tensor, Tensor]:
         gained = cumulative - _before(cumulative)
-        return hazard.log(), torch.where(gained < -1e-5 * cumulative.abs() - 1e-12, torch.nan, gained)
+        return hazard.log(), torch.where(gained < -1e-5 * cumulative.abs() - 1e-12, torch.nan, gained.clamp(min=0))
 
     return _Events(x.time, over, interval, repeated)

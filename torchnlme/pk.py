@@ -44,9 +44,9 @@ def linear(
 
     def system(time: Tensor) -> _Compartments:
         records = x._table.records
-        if not records.is_dose.any():
+        if "amt" not in records.roles:
             raise DataError(
-                f"{records.source} has no dose rows for pk.linear. Add rows with AMT, or name that column with amt=."
+                f"{records.source} has no doses for pk.linear. Add an AMT column, or name that column with amt=."
             )
         rows = {name: _regimen.per_row(value, time, name) for name, value in given.items() if value is not None}
         peripheral = [(rows[flow], rows[volume]) for flow, volume in (("Q", "Vp"), ("Q2", "Vp2")) if flow in rows]

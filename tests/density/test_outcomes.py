@@ -62,6 +62,33 @@ def test_censoring_holds_far_into_the_tail():
     )
 
 
+@pytest.mark.parametrize(
+    ("make", "expected"),
+    [
+        (lambda b, t: dist.StudentT(1.5 * b, b * t, 0.5), stats.t(3, F, 0.5)),
+        (lambda b, t: dist.StudentT(40 * b, b * t, 0.5), stats.t(80, F, 0.5)),
+        (lambda b, t: dist.Exponential(b * t), stats.expon(scale=1 / F)),
+        (lambda b, t: dist.Weibull(b * t, 1.5), stats.weibull_min(1.5, scale=F)),
+    ],
+)
+def test_censoring_of_other_distributions(make, expected):
+    y = np.array([1.0, 2.9, 0.2, 60.0])
+    for cens, tail in [(1, expected.logcdf), (-1, expected.logsf)]:
+        assert loglik(lambda m, p, x: make(p.b, x.time), y=y, cens=cens) == pytest.approx(tail(y).sum())
+    between = np.log(expected.sf(y) - expected.sf(y + 1)).sum()
+    assert loglik(lambda m, p, x: make(p.b, x.time), y=y, cens=-1, limit=y + 1) == pytest.approx(between)
+
+
+def test_a_subclass_keeps_its_own_density():
+    class Weighted(dist.Normal):
+        def log_prob(self, value):
+            return 3 * super().log_prob(value)
+
+    assert loglik(lambda m, p, x: Weighted(p.b * x.time, 0.5), y=TIME) == pytest.approx(
+        3 * stats.norm(F, 0.5).logpdf(TIME).sum()
+    )
+
+
 def test_correlated_residuals_skip_unscored_rows():
     y, kept = np.array([1.3, np.nan, 5.5, 7.0]), [0, 2, 3]
     covariance = np.outer(0.2 * F, 0.2 * F) * np.exp(-np.abs(TIME[:, None] - TIME) / 1.5)
@@ -186,6 +213,18 @@ def test_follow_up_runs_from_an_endpoints_own_first_row_to_its_last():
 def test_an_impossible_outcome_names_its_row(forward, y, message):
     with pytest.raises(nlme.DataError, match=message):
         nlme.fit(build(forward, b=nlme.LogNormal(1.0), error=nlme.ExponentialError(1.0)), design(2, [1, 2]).assign(y=y))
+
+
+@pytest.mark.parametrize(
+    "forward",
+    [
+        lambda m, p, x: dist.Poisson(-p.b),
+        lambda m, p, x: dist.Bernoulli(probs=p.b),
+        lambda m, p, x: nlme.events.exponential(x, -p.b),
+    ],
+)
+def test_an_impossible_rate_earns_no_likelihood(forward):
+    assert loglik(forward, y=0) == -np.inf
 
 
 def test_an_event_before_entry_names_its_row():

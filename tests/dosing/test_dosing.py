@@ -152,7 +152,7 @@ def test_sensitivities_to_lag_fraction_rate_and_duration(forward, tolerance):
         ]
     )
     with density_of(model(forward), frame.assign(y=np.where(frame["evid"], np.nan, 1.0))) as density:
-        density._checked, theta = True, density.coordinates.start
+        theta = density.coordinates.start
 
         def at(theta):
             return density.run(derivatives, "map", theta, density.zeros(1, 1, 0))[0, 0]

@@ -49,6 +49,11 @@ def test_accuracy_does_not_depend_on_units(unit):
     np.testing.assert_allclose(got, unit * np.exp([-1, -2, -12]), rtol=1e-4)
 
 
+def test_each_state_has_its_own_units():
+    got = solution(lambda t, a: [0 * a[0], -a[1]], [1e9, 1e-9], design(1, [0, 2, 8]), state=1)
+    np.testing.assert_allclose(got, 1e-9 * np.exp([0, -2, -8]), rtol=1e-4)
+
+
 @pytest.mark.parametrize(("stiff", "order"), [(False, 5), (True, 4)])
 def test_order(stiff, order):
     def rates(t, a):

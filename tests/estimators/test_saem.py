@@ -96,6 +96,22 @@ def test_a_parameter_without_a_random_effect_that_the_random_effect_can_mimic(re
     assert_at_maximum(nlme.fit(model, frame), loglik)
 
 
+def test_a_random_change_point_that_the_data_says_little_about():
+    """The model has a jump in its random effect, so its own derivative there is zero."""
+    model = build(
+        lambda m, p, x: m.error(1.0 * (x.time > p.tau)),
+        tau=nlme.Normal(4.5, 0.8),
+        error=nlme.AdditiveError(nlme.fixed(1.5)),
+    )
+    frame = nlme.simulate(model, design(200, range(10)))
+    y, edges = frame["y"].to_numpy().reshape(200, 1, 10), np.array([-np.inf, *range(10), np.inf])
+    heights = stats.norm.pdf(y, np.arange(10) >= np.arange(11)[:, None], 1.5).prod(2)
+    model.tau.value = 3.2
+    assert_at_maximum(
+        nlme.fit(model, frame), lambda v: np.log(heights @ np.diff(stats.norm.cdf(edges, *v))), within=0.1
+    )
+
+
 def test_variability_between_occasions():
     rng = np.random.default_rng(0)
     frame = design(40, range(6)).assign(occ=lambda f: 10 + f["time"] // 2)
@@ -113,6 +129,7 @@ def test_variability_between_occasions():
 
     fit = nlme.fit(model, frame)
     assert list(fit.estimates.index) == ["level", "omega_level", "iov_level", "error.a"]
+    np.testing.assert_allclose(*fit.table("level", "IPRED").to_numpy().T)
     assert_at_maximum(fit, loglik)
 
 

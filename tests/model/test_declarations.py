@@ -65,6 +65,25 @@ def test_mistakes_in_forward_are_named(forward, error, message):
         nlme.fit(build(forward, b=nlme.LogNormal(1.0), error=nlme.AdditiveError(1.0)), frame)
 
 
+def test_parameters_that_a_fit_would_miss_are_refused():
+    frame, slope = line_data(), nlme.Normal(1.0)
+    with pytest.raises(nlme.ModelError, match="self.errors is a plain dict"):
+        nlme.fit(build(lambda m, p, x: m.errors[1](p.b), b=slope, errors={1: nlme.AdditiveError(1)}), frame)
+    with pytest.raises(nlme.ModelError, match="not part of the model"):
+        nlme.fit(build(lambda m, p, x: nlme.AdditiveError(1)(p.b), b=slope), frame)
+    model = build(lambda m, p, x: m.noise(p.b), b=slope, error=nlme.AdditiveError(1))
+    model.noise = lambda prediction: model.error(prediction)
+    with pytest.raises(nlme.ModelError, match="Make it a method"):
+        nlme.fit(model, frame)
+
+
+def test_plain_tensors_are_cast_with_the_model():
+    model = build(
+        lambda m, p, x: m.error(x.time[:, None] @ m.weights), weights=torch.tensor([2.0]), error=nlme.AdditiveError(1)
+    )
+    assert nlme.predict(model, design(1, [1, 3])).tolist() == [2, 6]
+
+
 def test_a_missing_value_in_a_comparison_is_not_silent():
     frame = oral_data(4).assign(wt=np.arange(32.0))
     frame.loc[3, "wt"] = np.nan

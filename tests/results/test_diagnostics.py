@@ -202,6 +202,16 @@ def test_a_forecast_before_the_first_row_does_not_move_the_start_of_an_equation(
     )
 
 
+def test_a_forecast_reads_new_data_as_the_fit_did():
+    frame = line_data().rename(columns={"y": "value", "id": "animal"}).assign(cens=1, dose=2.0)
+    model = build(lambda m, p, x: m.error(p.a * x.dose), a=nlme.Normal(5.0), error=nlme.AdditiveError(1))
+    fit, rows = nlme.fit(model, nlme.read_data(frame, id="animal", y="value", cens=False)), frame.query("animal == 3")
+    assert fit.forecast(rows).parameters.loc[(3, "a"), "mode"] == pytest.approx(fit.individual.loc[3, "a"])
+    unsampled = rows.assign(value=np.nan)
+    assert fit.forecast(unsampled, [1.5]).curve["IPRED"][0] == pytest.approx(2 * fit.model.a.value)
+    assert nlme.simulate(fit.model, design(2, [1], dose=2.0, y=np.nan))["y"].notna().all()
+
+
 def test_display_shows_the_estimates_and_keeps_text_as_text():
     frame = line_data().assign(site=lambda f: np.where(f["id"] % 2, "<b>", "<a>"))
     model = Line()

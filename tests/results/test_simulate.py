@@ -91,6 +91,15 @@ def test_single_events_with_late_entry(interval):
         assert stats.kstest(times, lambda t: curve.cdf(t) / curve.cdf(8)).pvalue > 0.01
 
 
+def test_a_fitted_model_remembers_that_its_event_happens_once():
+    survival = build(lambda m, p, x: nlme.events.exponential(x, p.a), a=nlme.LogNormal(1.0, 0))
+    fit = nlme.fit(survival, design(4, [0, 1]).assign(y=[0, 1, 0, 1, 0, 1, 0, 0]))
+    assert nlme.simulate(fit.model, design(50, [0, 9])).groupby("id")["y"].sum().max() == 1
+    assert nlme.simulate(survival, design(50, [0, 9])).groupby("id")["y"].sum().max() > 1
+    curve = fit.forecast(design(1, [0, 2.5]), times=[1, 5]).curve
+    np.testing.assert_allclose(curve["PRED"], [0.75, 3.75], rtol=1e-3)
+
+
 def test_follow_up_that_an_event_cut_short_is_drawn_from_the_censoring_times():
     survival = build(lambda m, p, x: nlme.events.exponential(x, p.a), a=nlme.LogNormal(0.3, 0))
     rng = np.random.default_rng(0)

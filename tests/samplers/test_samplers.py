@@ -44,9 +44,9 @@ def test_modes_are_found_from_far_away():
 def test_a_curvature_is_repaired_only_if_it_must_be(size, seed):
     matrix = torch.from_numpy(np.random.default_rng(seed).normal(size=(size, size)) * 3)
     definite = matrix @ matrix.T + torch.eye(size)
-    root = inverse_root(definite)
+    root = inverse_root(definite, 0.01)
     torch.testing.assert_close(root @ root.T, torch.linalg.inv(definite))
-    repaired = inverse_root(matrix + matrix.T)
+    repaired = inverse_root(matrix + matrix.T, 0.01)
     assert repaired.isfinite().all()
     assert (repaired.diagonal() > 0).all()
     assert torch.equal(repaired, repaired.tril())

@@ -41,7 +41,7 @@ def _dose_is_a_covariate(records: Records, sheet: Sheet, observed: np.ndarray) -
         given = np.isin(dose.values, amounts)
         return bool(given.all() or not given.any() or (given & observed).any())
     given = np.abs(dose.values) > 0
-    if "y" not in records.roles and "evid" not in records.roles:
+    if not observed.any() and "evid" not in records.roles:
         return bool(given.all())
     if not (both := given & observed).any():
         return False

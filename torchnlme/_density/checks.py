@@ -27,10 +27,9 @@ def require_observations(records: Records) -> None:
 def check_start(density: ModelDensity) -> None:
     for endpoint, distribution in density.distributions.items():
         _check_rows(density, endpoint, distribution)
-    # The first draw serves to check the batched route, which the typical values alone would not.
-    draws = density.zeros(1, 2, density.dimension)
-    draws[0, 0] = torch.linspace(0.1, 0.3, density.dimension)
-    failed = density.log_joint(density.coordinates.start, draws)[:, 1].isinf().cpu().numpy()
+    failed = (
+        density.log_joint(density.coordinates.start, density.zeros(1, 1, density.dimension))[:, 0].isinf().cpu().numpy()
+    )
     if failed.any():
         _explain(density, int(np.flatnonzero(failed)[density.table.subjects[failed].argmin()]))
     warn_of_gaps(density, np.zeros(len(density.records), dtype=bool))
@@ -41,7 +40,8 @@ def warn_of_gaps(density: ModelDensity, undefined: np.ndarray) -> None:
     records = density.records
     if undefined.any():
         message = (
-            "the prediction is NaN. Look for a missing value, a division by zero or an equation that cannot be solved."
+            "the prediction is NaN. Look for a missing value, "
+            "a division by zero or an equation that cannot be solved or has no steady state."
         )
         warn(f"{records.where(int(undefined.argmax()))}: {message} {undefined.sum()} rows have none.", DataWarning)
     for column in (records.columns[name] for name in sorted(density.table.used - set(records.roles.values()))):
@@ -122,7 +122,9 @@ def _explain(density: ModelDensity, position: int) -> None:
                         f"{type(distribution.error).__name__} has no spread. Use CombinedError, set MDV to 1 on such "
                         "rows, or start from other values."
                     )
-                name = f"the prediction at the starting values is {value:g}"
+                name = f"the prediction at the starting values is {value:g}" + ", but its SD is not positive" * bool(
+                    np.isfinite(value)
+                )
             else:
                 name = f"the outcome {y:g} has no likelihood under {name} at the starting values"
             raise ModelError(

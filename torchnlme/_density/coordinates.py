@@ -8,7 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from .._model.links import IDENTITY, Link
+from .._model.links import IDENTITY, PROBIT, Link
 
 Kind = Literal["typical", "coefficient", "omega", "iov", "correlation", "error", "other"]
 
@@ -80,7 +80,7 @@ class Coordinates:
         """
         found = {}
         for position, (entry, value, error) in enumerate(zip(self.free, theta.tolist(), se.tolist())):
-            if entry.link.unit_free and error > 10:
+            if entry.link.unit_free and error * (max(abs(value), 1) if entry.link is PROBIT else 1) > 10:
                 upper = value > (0 if entry.link.upper < math.inf else entry.start)
                 found[position] = f"{AT_BOUND}, {entry.link.upper if upper else entry.link.lower:g}"
         return found

@@ -1,6 +1,5 @@
 """The density of an `nlme.Model`: as machine code where it can be traced, and through torch where it cannot."""
 
-import copy
 from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import suppress
@@ -15,7 +14,8 @@ from .._data import Records
 from .._data.records import Endpoint
 from .._dosing.regimen import add_doses
 from .._errors import DataError, SpeedWarning, warn
-from .._model.model import Model, individual_parameters
+from .._model.hazard import Events, is_repeated
+from .._model.model import Model, working_copy
 from .._model.table import Table
 from .._native.arrays import nominal_rows
 from .._native.emit import Mode, Widths
@@ -27,7 +27,7 @@ from .density import Density, Task
 from .outcomes import is_gaussian, prediction
 from .population import Population
 from .ranks import all_equal
-from .routes import Probe, choose_batching, choose_modes, matches_plain_torch
+from .routes import Probe, choose_batching, choose_modes, matches_plain_torch, of_each_length
 from .session import available_threads
 from .subject import ModelSubject, add_outcomes
 
@@ -65,10 +65,9 @@ class ModelDensity(Density):
         scoring: bool = True,
         share: slice | None = None,
     ) -> None:
-        individual_parameters(model)
         self.records, self.table, self._scoring = records, Table(records, share or slice(None)), scoring
         super().__init__(records.ids[self.table.subjects], device, dtype, share is not None)
-        self.coordinates = Population(copy.deepcopy(model).to(device, dtype).eval(), self.table, device)
+        self.coordinates = Population(working_copy(model, device, dtype), self.table, device)
         self.dimension, self.n_individual = len(self.coordinates.effects), len(self.coordinates.declared)
         add_outcomes(self.table)
         add_doses(self.table)
@@ -79,7 +78,7 @@ class ModelDensity(Density):
         self.distributions: dict[Endpoint, Any] = {}
         self._digest: tuple[Any, ...] | None = None
         self._why_slow = ""
-        self._loops = self._counts_rows = self._checked = False
+        self._loops = self._counts_rows = False
         if device.type == "cpu" and dtype == torch.float64:
             self._trace()
         self.cheap = self._digest is not None
@@ -106,6 +105,18 @@ class ModelDensity(Density):
     def gaussian(self) -> bool:
         return all(map(is_gaussian, self.distributions.values()))
 
+    def fitted(self, theta: Tensor) -> Model:
+        """A copy of the model that holds these values, and what it has learnt about its events."""
+        model = self.coordinates.fitted(theta)
+        for endpoint, each in self.distributions.items():
+            if isinstance(each, Events):
+                model._repeats[self.key_of(endpoint)] = is_repeated(each, self.records, endpoint)
+        return model
+
+    def key_of(self, endpoint: Endpoint) -> Any:
+        """The model's own key for one of the data's endpoints."""
+        return endpoint if endpoint in self.returned else next(iter(self.returned))
+
     def own_cells(self, position: int) -> Tensor:
         """One subject's rows of the table."""
         return self.cells[self.table.starts[position] : self.table.starts[position + 1]]
@@ -127,7 +138,10 @@ class ModelDensity(Density):
             # An odd mean need not slow a fit down, whose log density already covers the same ground.
             with suppress(NotImplementedError, *[Untraceable] * self._scoring):
                 parts.append(prediction(distribution))
-        return torch.cat([torch.stack([part.sum().to(u.dtype) for part in dict.fromkeys(parts)]), parameters])
+        # Adding zero keeps the sum of a constant in the graph, where it does not depend on the nominal number of rows.
+        return torch.cat(
+            [torch.stack([(part + 0 * cells[0, 0]).sum().to(u.dtype) for part in dict.fromkeys(parts)]), parameters]
+        )
 
     def _traced(self, rows: int) -> tuple[Graph, tuple[Any, ...]]:
         token = nominal_rows.set(rows)
@@ -143,19 +157,20 @@ class ModelDensity(Density):
             graph, digest = self._traced(nominal_rows.get())
             if graph.least_rows > self.table.lengths[0]:
                 raise Untraceable(f"it slices {graph.least_rows} rows, and some subjects have fewer")
-            if all(key[0] != digest for key in _kernels) and self._traced(_OTHER_ROWS)[1] != digest:
+            new = all(key[0] != digest for key in _kernels)
+            if new and self._traced(_OTHER_ROWS)[1] != digest:
                 raise Untraceable("it computes with the number of rows, such as len(x.time); x.wt.mean() is fine")
         except Exception as error:  # If it is the model's own fault, plain torch raises it again, on real values.
             self._why_slow = str(error) if isinstance(error, Untraceable) else f"tracing it raised {error!r}"
             return
         self._digest, self._counts_rows = digest, graph.counts_rows
         self._loops = any(state.loop.condition for state in graph.closed)
+        self._check_machine_code(new)
 
-    def _kernel(self, task: Task, mode: Mode, widths: Widths) -> tuple[Kernel | str, bool]:
-        """The kernel, and whether it is new."""
+    def _kernel(self, task: Task, mode: Mode, theta: Tensor, own: Tensor, draws: Tensor) -> Kernel | None:
+        widths = Widths(theta.shape[0], self.cells.shape[1], own.shape[1], draws.shape[2])
         key = (self._digest, task, mode, widths)
-        new = key not in _kernels
-        if new:
+        if key not in _kernels:
             try:
                 _kernels[key] = Kernel(self.function(task), widths, mode)
             except Untraceable as reason:
@@ -163,18 +178,42 @@ class ModelDensity(Density):
             if len(_kernels) > _KERNELS_KEPT:
                 _kernels.popitem(last=False)
         _kernels.move_to_end(key)
-        return _kernels[key], new
+        kernel = _kernels[key]
+        if isinstance(kernel, str):
+            self._why_slow = kernel
+            return None
+        return kernel
+
+    @property
+    def _probe(self) -> Probe:
+        return Probe(self.coordinates.start.to(self.dtype), self.dimension, self.function, self._scoring)
+
+    def _check_machine_code(self, new: bool) -> None:
+        """Against the model as it was written. A solver is slow in plain torch, so it is tried only when it is new."""
+        most = self.size if self._counts_rows else int(new) if self._loops else 16 if new else 2
+        if not most:
+            return
+        task, mode = self._probe.values
+        job = self._probe.job(task, mode, of_each_length(self.table.lengths, most), 1)
+        kernel = self._kernel(task, mode, *job[2:5])
+        result = None if kernel is None else self._launch(kernel, *job[2:])
+        if result is not None and self._loops and result.isnan().any():
+            return  # Plain torch would take minutes to give up on the same equations.
+        if result is None or not matches_plain_torch(self.table, self.cells, *job, result):
+            for key in [key for key in _kernels if key[0] == self._digest]:
+                del _kernels[key]
+            self._digest = None
+            self._why_slow = self._why_slow or "its trace gives other values than it does: it may branch on len(x.time)"
 
     @cached_property
     def _batched(self) -> Batched:
         # Padding would show in a count of the rows, perhaps only for subjects that the check does not try.
         batched = Batched(self.table, self.cells, padded=not (self._counts_rows or "number of rows" in self._why_slow))
-        probe = Probe(self.coordinates.start.to(self.dtype), self.dimension, self.function)
-        problem = choose_batching(batched, probe, self._scoring) or self._why_slow
+        problem = choose_batching(batched, self._probe) or self._why_slow
         if problem:
             warn(f"The model runs in plain torch, more slowly than it could, because {problem}.", SpeedWarning)
         if self._scoring:
-            choose_modes(batched, probe)
+            choose_modes(batched, self._probe)
         return batched
 
     def derivatives_failed(self) -> bool:
@@ -184,26 +223,11 @@ class ModelDensity(Density):
         batched.modes = ("forward",)
         return True
 
+    def _launch(self, kernel: Kernel, theta: Tensor, own: Tensor, draws: Tensor, subjects: Tensor) -> Tensor:
+        return kernel(theta, self.cells, self._starts, subjects, own, draws, available_threads())
+
     def _run(self, task: Task, mode: Mode, theta: Tensor, own: Tensor, draws: Tensor, subjects: Tensor) -> Tensor:
-        if self._digest is not None:
-            kernel, new = self._kernel(
-                task, mode, Widths(theta.shape[0], self.cells.shape[1], own.shape[1], draws.shape[2])
-            )
-            if isinstance(kernel, str):
-                self._why_slow = kernel
-            else:
-                result = kernel(theta, self.cells, self._starts, subjects, own, draws, available_threads())
-                # A solver is slow in plain torch. A model that may branch on its rows' number is tried at every length.
-                most = self.size if self._counts_rows else int(new) if self._loops else 16 if new else 2
-                if self._checked or not most:
-                    self._checked = True
-                    return result
-                self._checked = True
-                job = (self.function(task), mode, theta, own, draws, subjects)
-                if matches_plain_torch(self.table, self.cells, *job, result, most=most):
-                    return result
-                for key in [key for key in _kernels if key[0] == self._digest]:
-                    del _kernels[key]
-                self._digest, self.cheap = None, False
-                self._why_slow = "its trace gives other values than it does: it may branch on len(x.time)"
-        return self._batched(self.function(task), mode, theta, own, draws, subjects)
+        kernel = None if self._digest is None else self._kernel(task, mode, theta, own, draws)
+        if kernel is None:
+            return self._batched(self.function(task), mode, theta, own, draws, subjects)
+        return self._launch(kernel, theta, own, draws, subjects)

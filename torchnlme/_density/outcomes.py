@@ -11,6 +11,7 @@ from torch import distributions as dist
 from .._errors import ModelError
 from .._model.hazard import Events
 from .._native.control import scan
+from .tails import log_tails
 
 
 class Observed(NamedTuple):
@@ -35,7 +36,9 @@ class Gaussian(NamedTuple):
 
 
 def is_gaussian(distribution: dist.Distribution) -> bool:
-    return isinstance(distribution, (dist.Normal, dist.LogNormal, dist.MultivariateNormal))
+    """Not so a subclass with a density of its own."""
+    kinds = dist.Normal, dist.LogNormal, dist.MultivariateNormal
+    return any(isinstance(distribution, kind) and type(distribution).log_prob is kind.log_prob for kind in kinds)
 
 
 def on_normal_scale(distribution: dist.Distribution, y: Tensor) -> Tensor:
@@ -118,25 +121,31 @@ def _gaussian_rows(distribution: Any, rows: Observed) -> Tensor:
 
 
 def _censored_rows(distribution: dist.Distribution, rows: Observed, cens: Tensor) -> Tensor:
-    try:
-        below = distribution.cdf(rows.y)
-    except NotImplementedError:
-        raise ModelError(
-            f"The data has censored values, but {type(distribution).__name__} has no cdf to score them by. "
-            "Use an error model, or pass cens=False to read_data if that column means something else."
-        ) from None
-    edge = (cens < 0).to(below.dtype)
-    if rows.limit is not None:
-        edge = torch.where(
-            rows.limit.isnan(), edge, distribution.cdf(torch.where(rows.limit.isnan(), rows.y, rows.limit))
-        )
-    return torch.where(cens == 0, 1.0, (below - edge).abs()).log()
+    beyond = torch.where(cens > 0, *log_tails(distribution, rows.y))
+    if rows.limit is None:
+        return beyond
+    closed = (cens != 0) & ~rows.limit.isnan()
+    cut = torch.where(cens > 0, *log_tails(distribution, torch.where(closed, rows.limit, rows.y)))
+    return beyond + torch.log(-torch.expm1(torch.where(closed, cut - beyond, -torch.inf)))
 
 
 def in_support(distribution: Any, y: Tensor) -> Tensor:
     if isinstance(distribution, dist.MultivariateNormal) or not hasattr(distribution.support, "check"):
         return y == y
     return y >= 0 if getattr(distribution, "positive", False) else distribution.support.check(y)
+
+
+def _well_defined(distribution: Any) -> Tensor | bool:
+    """Validation is off, and a negative rate or a probability above 1 would otherwise earn likelihood."""
+    valid: Tensor | bool = _well_defined(distribution.base_dist) if hasattr(distribution, "base_dist") else True
+    for name, constraint in distribution.arg_constraints.items():
+        value = vars(distribution).get(name)
+        if isinstance(value, Tensor) and name != "logits" and not dist.constraints.is_dependent(constraint):
+            if constraint is dist.constraints.simplex:
+                valid = (value > -1e-9).all(-1) & valid
+            elif not constraint.event_dim:
+                valid = constraint.check(value) & valid
+    return valid
 
 
 def row_log_density(distribution: dist.Distribution, rows: Observed) -> Tensor:
@@ -151,6 +160,7 @@ def row_log_density(distribution: dist.Distribution, rows: Observed) -> Tensor:
     else:
         # A category that does not exist must not be used as an index.
         y = torch.where(valid, rows.y, 0.0) if isinstance(distribution, dist.Categorical) else rows.y
+        valid = valid & _well_defined(distribution)
         density = distribution.log_prob(y)
         if rows.cens is not None:
             density = torch.where(rows.cens == 0, density, _censored_rows(distribution, rows, rows.cens))
@@ -158,13 +168,21 @@ def row_log_density(distribution: dist.Distribution, rows: Observed) -> Tensor:
 
 
 def prediction(distribution: Any) -> Tensor:
-    """The value that was passed to the error model, or else the mean."""
+    """The value that was passed to the error model, or else the mean.
+
+    A transformed distribution without one gives its base's, transformed.
+    """
     if hasattr(distribution, "prediction"):
         return distribution.prediction
     if isinstance(distribution, dist.Categorical):
         probs = distribution.probs
         return (probs * torch.arange(probs.shape[-1], dtype=probs.dtype, device=probs.device)).sum(-1)
-    return distribution.mean
+    try:
+        return distribution.mean
+    except NotImplementedError:
+        if not isinstance(distribution, dist.TransformedDistribution):
+            return torch.full(distribution.batch_shape, math.nan)
+        return dist.ComposeTransform(distribution.transforms)(prediction(distribution.base_dist))
 
 
 def information_terms(distribution: Any, rows: Observed, linearised: bool) -> list[tuple[Tensor, Tensor]]:

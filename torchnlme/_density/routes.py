@@ -26,7 +26,7 @@ def _same(a: Tensor, b: Tensor) -> bool:
     return bool((torch.isclose(a, b, rtol=tolerance, atol=tolerance) | (torch.minimum(a.abs(), b.abs()) > 1e12)).all())
 
 
-def _of_each_length(lengths: np.ndarray, most: int) -> np.ndarray:
+def of_each_length(lengths: np.ndarray, most: int) -> np.ndarray:
     """Up to `most` subjects: one of each length, and others too if there are few lengths."""
     positions = np.unique(lengths, return_index=True)[1]
     positions = np.union1d(positions, np.linspace(0, len(lengths) - 1, max(6 - len(positions), 0)).astype(int))
@@ -43,14 +43,12 @@ def matches_plain_torch(
     draws: Tensor,
     subjects: Tensor,
     result: Tensor,
-    most: int,
 ) -> bool:
     """Whether a batched result is what the function gives on subjects' own rows, at their first draw."""
-    assert mode != "average"
     lengths = table.lengths[subjects.numpy()]
     offsets = np.cumsum(lengths) - lengths
     plain, batched = [], []
-    for unit in _of_each_length(lengths, most).tolist():
+    for unit in range(len(lengths)):
         start = table.starts[int(subjects[unit])]
         plain.append(function(theta, cells[start : start + lengths[unit]], own[unit], draws[unit % len(draws), 0]))
         batched.append(result[offsets[unit] : offsets[unit] + lengths[unit], 0] if mode == "rows" else result[unit, 0])
@@ -64,6 +62,12 @@ class Probe:
     theta: Tensor
     dimension: int
     function: Callable[[Task], Function]
+    scoring: bool
+
+    @property
+    def values(self) -> tuple[Task, Mode]:
+        """The task that routes are compared on."""
+        return (LogJoint(), "map") if self.scoring else (Predictions(), "rows")
 
     def job(
         self, task: Task, mode: Mode, subjects: np.ndarray, draws: int
@@ -75,19 +79,24 @@ class Probe:
         return self.function(task), mode, theta, own, self.theta.new_tensor(u), torch.from_numpy(subjects)
 
 
-def choose_batching(batched: Batched, probe: Probe, scoring: bool) -> str:
+def choose_batching(batched: Batched, probe: Probe) -> str:
     """Set how `batched` groups subjects. Gives the reason, if it has to loop over them."""
-    subjects = _of_each_length(batched.table.lengths, len(batched.table.lengths))
-    job = probe.job(LogJoint(), "map", subjects, 1) if scoring else probe.job(Predictions(), "rows", subjects, 1)
+    subjects = of_each_length(batched.table.lengths, len(batched.table.lengths))
+    job = probe.job(*probe.values, subjects, 1)
     padded = batched.padded
     for batched.padded, batched.over_subjects, batched.over_draws, reason in [
         (padded, True, True, ""),
         (False, True, True, ""),
-        (False, False, True, "it branches on data with a Python `if`, or picks rows by a mask. Use torch.where"),
+        (
+            False,
+            False,
+            True,
+            "it branches on data with a Python `if`, picks rows by a mask, or cannot be batched. Use torch.where",
+        ),
         (False, False, False, "it branches on a parameter with a Python `if`, or cannot be batched. Use torch.where"),
     ]:
         try:
-            if matches_plain_torch(batched.table, batched.cells, *job, batched(*job), most=len(subjects)):
+            if matches_plain_torch(batched.table, batched.cells, *job, batched(*job)):
                 return reason
         except (RuntimeError, NotImplementedError, TypeError):
             if not batched.over_draws:
@@ -117,11 +126,12 @@ def choose_modes(batched: Batched, probe: Probe) -> None:
     """
     subjects = np.unique(np.linspace(0, len(batched.table.lengths) - 1, 32 if batched.over_subjects else 6).astype(int))
     job = probe.job(_Slope(), "map", subjects, 2)
-    right = []
+    right, raised = [], []
     for mode in batched.modes:
         try:
             derived, difference = replace(batched, modes=(mode,))(*job).flatten(0, 1).unbind(1)
-        except (RuntimeError, NotImplementedError):
+        except (RuntimeError, NotImplementedError) as error:
+            raised.append(str(error).splitlines()[0])
             continue
         usable = difference.isfinite()
         tolerance = 1e-3 if derived.dtype == torch.float64 else 0.1
@@ -129,6 +139,13 @@ def choose_modes(batched: Batched, probe: Probe) -> None:
         # A difference may straddle a kink now and then.
         if derived[usable].isfinite().all() and wrong.sum() <= 0.1 * usable.sum():
             right.append(mode)
+    if len(raised) == len(batched.modes):
+        if not batched.over_draws:
+            raise ModelError(
+                f"torch.func cannot differentiate the model ({raised[0]}). Use other operations in forward."
+            )
+        batched.padded = batched.over_subjects = batched.over_draws = False
+        return choose_modes(batched, probe)
     if not right:
         raise ModelError(
             "The model's derivatives do not match its values. Keep parameters in torch throughout forward: "

@@ -48,6 +48,7 @@ def running(dtype: torch.dtype = torch.float64, device: torch.device | None = No
         torch.set_default_dtype(dtype)
         Distribution.set_default_validate_args(False)
         torch.set_num_threads(1)
+        stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.no_grad())
         if device is not None and device != torch.get_default_device():
             stack.enter_context(device)

@@ -12,7 +12,8 @@ from torch import distributions as dist
 from .._data.records import Endpoint
 from .._errors import DataError, ModelError, listed
 from .._model.hazard import Events, is_repeated
-from .._model.parameters import Individual
+from .._model.parameters import Individual, fixed
+from .._model.residual import ErrorModel
 from .._model.table import Table
 from .._model.views import Columns, Parameters, internal
 from .._native.control import hessian, jacobian
@@ -26,6 +27,8 @@ Shape = Curvature | Literal["no interaction"]
 
 class Subject(Protocol):
     """What a task may ask. A Pyro function answers for all its subjects at once, so tasks allow leading dimensions."""
+
+    least_precision: float  # A curvature in u below this is repaired.
 
     def log_joint(self, theta: Tensor, u: Tensor, centred: Sequence[bool] = ()) -> tuple[Tensor, Tensor]:
         """log p(y, u; theta), and the individual parameters on their natural scale."""
@@ -49,6 +52,8 @@ def add_outcomes(table: Table) -> None:
 
 
 class ModelSubject:
+    least_precision = 1e-2
+
     def __init__(self, population: Population, table: Table, cells: Tensor) -> None:
         self.population, self.table, self.x = population, table, Columns(table, cells)
 
@@ -76,10 +81,11 @@ class ModelSubject:
                 ):
                     raise ModelError("In forward, read an individual parameter as p.name, not self.name.") from error
                 raise
-        for each in returned.values() if isinstance(returned, dict) else [returned]:
+        for key, each in returned.items() if isinstance(returned, dict) else [(None, returned)]:
             if isinstance(each, Events):
                 # A hazard is computed later, on demand, and may read the model's weights.
                 each.context = lambda: population.installed(values)
+                each.repeated = population.model._repeats.get(key) if each.repeated is None else each.repeated
         return returned, vector, log_prior
 
     def by_key(self, returned: Any) -> dict[Any, dist.Distribution]:
@@ -119,6 +125,16 @@ class ModelSubject:
             raise ModelError(
                 f"forward must return a distribution, but it returned {type(distribution).__name__}. "
                 "Pass the prediction through an error model: return self.error(prediction)."
+            )
+        error = getattr(distribution, "error", None)
+        if (
+            isinstance(error, ErrorModel)
+            and (error, error._fields[0]) not in self.population.errors
+            and not all(isinstance(getattr(error, name), fixed) for name in error._fields)
+        ):
+            raise ModelError(
+                f"forward uses a {type(error).__name__} that is not part of the model, so it would not be estimated. "
+                "Assign it in __init__, as in self.error = ..."
             )
         shape = tuple(distribution.batch_shape + distribution.event_shape)
         joint = bool(distribution.event_shape) and not isinstance(distribution, dist.MultivariateNormal)

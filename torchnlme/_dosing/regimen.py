@@ -175,7 +175,7 @@ def trains(
         bolus = torch.where(by_rate | by_length, 0.0, amount)
     if time.dtype == torch.float64:
         # A start or end that ties with another time would merge with it and lose its derivative. Bring it just ahead.
-        nudge = 1e-11 * time.abs().max() * target
+        nudge = 2e-13 * time.abs().max() * target
         delay = delay - nudge * (delay > 2 * nudge) if any(isinstance(each, Tensor) for each in lag.values()) else delay
         if features.infusions and any(
             isinstance(each, Tensor) for each in (*fraction.values(), *rate.values(), *duration.values())

@@ -38,7 +38,7 @@ class System(Protocol):
 
 def _slack(time: Tensor) -> Tensor:
     """Times this close are the same time."""
-    return hold(time).abs() * (1e-12 if time.dtype == torch.float64 else 5e-7) + torch.finfo(time.dtype).tiny ** 0.25
+    return hold(time).abs() * (1e-14 if time.dtype == torch.float64 else 5e-7) + torch.finfo(time.dtype).tiny ** 0.25
 
 
 def _begun(train: Train, first: Tensor, time: Tensor) -> Tensor:

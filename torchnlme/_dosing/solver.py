@@ -55,11 +55,12 @@ class _Equations:
 
         return rates
 
-    def _floor(self, peak: Tensor) -> Tensor:
-        """The error that is always acceptable. By default it follows the states' sizes, so that units do not matter."""
+    def _floor(self, peak: Tensor, before: Tensor) -> Tensor:
+        """The error that is always acceptable. By default it follows each state's size, so that units do not matter."""
         if self._atol is not None:
             return torch.full_like(peak, self._atol)
-        return self._rtol * (1e-5 * peak + 1e-8 * peak.max()) + torch.finfo(peak.dtype).tiny
+        # A state that has only just left zero has no size of its own to go by.
+        return self._rtol * (1e-5 * peak + 1e-8 * peak.max() * (before == 0)) + torch.finfo(peak.dtype).tiny
 
     def advance(
         self, amounts: Tensor, memory: Tensor, start: Tensor, end: Tensor, inflow: Tensor | None, now: Tensors
@@ -78,7 +79,7 @@ class _Equations:
             done, share, count, amounts, peak = state
             size = torch.maximum(hold(amounts).abs(), hold(new).abs())
             raised = torch.maximum(peak, size)
-            excess = ((hold(error) / (self._rtol * size + self._floor(raised))) ** 2).mean()
+            excess = ((hold(error) / (self._rtol * size + self._floor(raised, peak))) ** 2).mean()
             good = excess <= 1
             growth = torch.where(
                 excess < torch.inf, (0.9 * torch.exp(torch.log(excess + 1e-30) * (-0.5 / order))).clamp(0.1, 5.0), 0.1
@@ -128,7 +129,9 @@ class _Equations:
 
         def repeat(pending: Tensor, amounts: Tensor, last: Tensor, count: Tensor) -> Tensors:
             new, used = period(amounts, memory, interval)
-            change = (hold(new - amounts).abs() / (self._rtol * hold(new).abs() + self._floor(used[2:]))).max()
+            change = (
+                hold(new - amounts).abs() / (self._rtol * hold(new).abs() + self._floor(used[2:], used[2:]))
+            ).max()
             settled = (change < 0.03) | (change * change < 3 * (last - change))
             new = torch.where(settled | (count < _MOST_INTERVALS), new, torch.nan)
             return ~settled & (new.abs().sum() < torch.inf), new, change, count + 1
@@ -155,8 +158,10 @@ def ode(
 
     Inside `rates`, `p` and `x` hold the current values, as scalars. `initial` holds at `t0`, by default the first row's
     time, and a reset restores it. `lag`, `F`, `rate` and `duration` are as in `pk.linear`. Each step's error is held to
-    `rtol` times the state plus `atol`, which by default is a small share of the states' largest sizes so far. Where the
+    `rtol` times the state plus `atol`, which by default is a small share of that state's largest size so far. Where the
     equations cannot be solved the result is NaN, which rejects that draw.
+
+    `rates` must be smooth in `t` between rows. A step can pass over a short window unseen: put a row at each jump.
 
     >>> def rates(self, t, a, p, x):  # doctest: +SKIP
     ...     return torch.stack([-p.ka * a[0], p.ka * a[0] - p.CL / p.V * a[1]])

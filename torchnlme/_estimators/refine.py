@@ -21,6 +21,7 @@ _LOGLIK_NOISE = 0.002  # for each subject
 _MOST_PASSES, _CREEP = 200, 15
 _MOST_POINTS, _MOST_POINTS_FOR_POLISH = 2**16, 2**12  # for a subject, in each replicate
 _UNINFORMED, _INFORMED = 0.03, 0.08  # Where an effect stops being centred, and where it starts again.
+_TRACE_OF_DATA = 1e-3
 _CORNER = 0.03  # standard errors
 _HIDDEN = 0.03  # The observed share of a coordinate's complete information, below which draws follow it.
 
@@ -44,7 +45,7 @@ class Refinement:
         self._radius, self._stuck, self._passes = np.inf, 0, 0
         self._corners: dict[int, float] = {}  # How far from each its coordinate may be.
         self._heights: list[float] = []
-        self._exhausted = self._creeping = False
+        self._exhausted = self._creeping = self._rough = False
 
     def snapshot(self) -> dict[str, Any]:
         if self._integral is None:
@@ -61,6 +62,8 @@ class Refinement:
         centred = [
             bool(share > (_UNINFORMED if held else _INFORMED)) for share, held in zip(informed, self.frame.centred)
         ]
+        if self._rough:
+            centred = [bool(share > _TRACE_OF_DATA) for share in informed]
         if isinstance(self.density.coordinates, Population):
             # One change of frame serves all the occasions of a parameter: the later ones are rare, not uninformed.
             slots = self.density.coordinates.sd_slots
@@ -171,7 +174,9 @@ class Refinement:
         before = self.frame
         self._choose_centring(integral.informed)
         hidden = np.abs(integral.information.diagonal()) < _HIDDEN * integral.complete
-        self.frame = self.frame._replace(followed=before.followed or bool(hidden[list(before.coupled)].any()))
+        self.frame = self.frame._replace(
+            followed=not self._rough and (before.followed or bool(hidden[list(before.coupled)].any()))
+        )
         if parking:
             self._park(quadratic, self._problems(quadratic))
         self.frame = self.frame._replace(parked=tuple(sorted(self._parked | self._corners)))
@@ -216,19 +221,42 @@ class Refinement:
             self.integrator.restart(theta, starts)
             self._choose_centring(self.integrator.informed())
             self._integral = self._integrate(theta)
-        while (
-            np.isfinite(self._integral.loglik)
-            and not self._integral.broken
-            and self._passes < _MOST_PASSES
-            and self._stuck <= 8
-        ):
+        while np.isfinite(self._integral.loglik) and not self._integral.broken:
             quadratic = Quadratic(self._integral, self.density.n_subjects, self._exhausted, self._creeping)
             tick(f"refining: {quadratic.remaining():.2f} SE to go")
-            following = self._advance(self._integral, quadratic, move)
+            hopeful = self._passes < _MOST_PASSES and self._stuck <= 8
+            following = self._advance(self._integral, quadratic, move) if hopeful else None
+            following = following or self._second_opinion(self._integral)
             if following is None:
                 break
             self._integral = following
         return self._conclude(self._integral)
+
+    def _second_opinion(self, integral: Integral) -> Integral | None:
+        """An estimate from a centred frame, if it contradicts this one; that frame is then kept.
+
+        Other frames differentiate the model in its random effects, and so miss any jump or kink, such as a change
+        point.
+        """
+        frame, drift = self.frame, self.integrator.drift.clone()
+        if self._rough:
+            return None
+        self._rough = True
+        self._choose_centring(integral.informed)
+        self.frame = self.frame._replace(followed=False)
+        if self.frame != frame:
+            other = self._integrate(self.theta)
+            scale = np.maximum(*(np.abs(each.information.diagonal()) for each in (integral, other)))
+            score_noise = np.sqrt((integral.score_noise + other.score_noise).diagonal())
+            noise = np.sqrt(sum((each.information_noise.diagonal(0, 1, 2) ** 2).sum(0) for each in (integral, other)))
+            if (np.abs(integral.score - other.score) > 6 * score_noise + 0.02 * np.sqrt(scale)).any() or (
+                np.abs((integral.information - other.information).diagonal()) > 12 * noise + 0.05 * scale
+            ).any():
+                self._radius, self._stuck, self._passes, self._heights = np.inf, 0, 0, []
+                self._exhausted = self._creeping = False
+                return other
+        self._rough, self.frame, self.integrator.drift = False, frame, drift
+        return None
 
     def _try(self, theta: Tensor, current: Integral) -> Integral | None:
         """Move there, unless the likelihood is lower by more than its noise."""

@@ -108,10 +108,10 @@ class Trainer:
     def _is_fast(self) -> bool:
         return self.settings.fast_iterations is None or self.state.iteration < self.settings.fast_iterations
 
-    def _walk(self, chains: Tensor, subjects: Tensor | None) -> Tensor:
+    def _walk(self, chains: Tensor, subjects: Tensor | None, from_prior: bool = True) -> Tensor:
         factor = self._factor(self.state.theta)
         inverse = torch.linalg.solve_triangular(factor, torch.diag(torch.ones_like(factor[0])), upper=False)
-        return self.walks(self.density, self.state.theta, chains, inverse, self.generator, subjects)
+        return self.walks(self.density, self.state.theta, chains, inverse, self.generator, subjects, from_prior)
 
     def _modes(self, starts: Tensor, subjects: Tensor | None, warm: bool) -> Modes:
         return pick(
@@ -146,6 +146,9 @@ class Trainer:
         state.u[chosen] = torch.cat(
             [torch.where(higher[:, None], states.u[:, -1, 0], mode)[:, None], states.u[:, -1]], 1
         )
+        if tails == "gaussian":
+            # The paper keeps the two random walks beside its proposal (section 6.1.2). They free a chain in its tails.
+            state.u[chosen, 1:] = self._walk(state.u[chosen, 1:], subjects, from_prior=False)
 
     def _next_batch(self) -> Tensor | None:
         """Batches take the subjects in turn, in steps that spread each over subjects of all lengths."""

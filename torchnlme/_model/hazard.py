@@ -54,7 +54,9 @@ class Events(Distribution):
         start, end = (torch.where(at_risk, time, last) for time in (before(self.time), self.time))
         with self.context():
             log_hazard, integral = self.over(start, end)
-        return log_hazard, torch.where(at_risk, integral, 0.0)
+        # A negative hazard would earn likelihood.
+        integral = torch.where(integral < -1e-10, torch.nan, integral)
+        return log_hazard, torch.where(at_risk & (end > start), integral, 0.0)
 
     def row_log_density(self, value: Tensor, scored: Tensor, repeated: bool) -> Tensor:
         log_hazard, integral = self.exposure(scored)

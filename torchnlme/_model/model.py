@@ -1,14 +1,18 @@
 """The base class of models."""
 
+import copy
 import itertools
 from collections.abc import Mapping
+from types import FunctionType
 from typing import Any
 
+import torch
 from torch import nn
 
 from .._errors import ModelError, listed
-from .parameters import Individual, fixed, number, restored
+from .parameters import Declaration, Individual, fixed, number, restored
 
+_MODULE_INTERNALS = frozenset(vars(nn.Module()))
 _FORGOT_INIT = "{}.__init__ must call super().__init__() first, before it declares any parameter."
 
 
@@ -31,6 +35,7 @@ class Model(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self._correlations: dict[tuple[str, str], float] = {}
+        self._repeats: dict[Any, bool] = {}  # After a fit: whether each event endpoint's events could repeat.
 
     def __setattr__(self, name: str, value: Any) -> None:
         if isinstance(value, (nn.Module, nn.Parameter)):
@@ -65,11 +70,13 @@ class Model(nn.Module):
             block[pair] = number(value, f"The correlation of {pair[0]} and {pair[1]}", -1, 1, closed=True)
         self._correlations |= block
 
-    def get_extra_state(self) -> list[list[Any]]:
-        return [[*pair, {"fixed": float(r)} if isinstance(r, fixed) else r] for pair, r in self._correlations.items()]
+    def get_extra_state(self) -> dict[str, list[list[Any]]]:
+        pairs = [[*pair, {"fixed": float(r)} if isinstance(r, fixed) else r] for pair, r in self._correlations.items()]
+        return {"correlations": pairs, "repeats": [list(item) for item in self._repeats.items()]}
 
-    def set_extra_state(self, state: list[list[Any]]) -> None:
-        self._correlations = {(first, second): restored(value) for first, second, value in state}
+    def set_extra_state(self, state: dict[str, list[list[Any]]]) -> None:
+        self._correlations = {(first, second): restored(value) for first, second, value in state["correlations"]}
+        self._repeats = {pair[0]: pair[1] for pair in state["repeats"]}
 
 
 def check_correlated(name: str, declared: dict[str, Individual]) -> None:
@@ -96,3 +103,50 @@ def individual_parameters(model: Model) -> dict[str, Individual]:
                 raise ModelError(f"{name} shares its declaration with another parameter. Give each its own.")
             declared[name] = module
     return declared
+
+
+def _held(value: Any) -> list[Any]:
+    """What a plain attribute refers to: a container's items, or a function's closure."""
+    if isinstance(value, (dict, list, tuple)):
+        return [
+            each for item in (value.values() if isinstance(value, dict) else value) for each in (item, *_held(item))
+        ]
+    cells = value.__closure__ or () if isinstance(value, FunctionType) else ()
+    return [cell.cell_contents for cell in cells if "empty" not in repr(cell)]
+
+
+def _is_estimable(value: Any) -> bool:
+    parts = [*value.modules(), *value.parameters()] if isinstance(value, nn.Module) else [value]
+    return any(
+        isinstance(part, Declaration) or (isinstance(part, nn.Parameter) and part.requires_grad) for part in parts
+    )
+
+
+def working_copy(model: Model, device: torch.device, dtype: torch.dtype) -> Model:
+    """A copy on this device and dtype, in eval mode. Parameters that the copy would not estimate are refused."""
+    individual_parameters(model)
+    known = {id(each) for each in (*model.modules(), *model.parameters())}
+    for path, module in model.named_modules():
+        for name, value in vars(module).items():
+            if name in _MODULE_INTERNALS:
+                continue
+            where, held = f"self.{path}{'.' * bool(path)}{name}", _held(value)
+            if isinstance(value, FunctionType) and any(id(each) in known for each in held):
+                raise ModelError(
+                    f"{where} is a function that refers to the model, "
+                    "and would not see its fitted values. Make it a method."
+                )
+            if not isinstance(value, FunctionType) and any(
+                _is_estimable(each) and id(each) not in known for each in held
+            ):
+                raise ModelError(
+                    f"{where} is a plain {type(value).__name__}, "
+                    "whose parameters would not be estimated. Give each its "
+                    "own attribute, or use nn.ModuleList or nn.ParameterList."
+                )
+    copied = copy.deepcopy(model).to(device, dtype).eval()
+    for module in copied.modules():
+        for name, value in vars(module).items():
+            if isinstance(value, torch.Tensor):
+                vars(module)[name] = value.to(device, dtype if value.is_floating_point() else value.dtype)
+    return copied

@@ -135,6 +135,11 @@ def _index(shape: Shape, x: Symbolic, indices: list[Symbolic | None]) -> np.ndar
     dim, index = given[0]
     if is_rows(x.shape[dim]):
         index = Symbolic(each(lambda row: (row < 0.0).where(row + x.length(dim), row), index.nodes), index.shape)
+        if x.nodes.ndim == 1:  # Torch would raise for a row that the subject does not have.
+            values = _index_select(shape, x, dim, index).reshape(index.nodes.shape)
+            return each(
+                lambda row, value: ((row >= 0.0) & (row < x.length(dim))).where(value, math.nan), index.nodes, values
+            )
     return _index_select(shape, x, dim, index).reshape(collapse(shape))
 
 

@@ -5,22 +5,17 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._data import Records
-from .._density.model_density import ModelDensity
 from .._density.session import running
-from .._density.subject import Predictions
 from .._errors import listed
-from .._model.hazard import Events
 from .._model.model import Model
 from .._results.fit import Fit
+from .._results.forecast import row_predictions
 from .._results.grid import with_times
 from .._results.origin import standardised_modes
-from .._results.predict import CPU, by_file_row
 from .canvas import BLUE, GREY, INK, legend, logarithmic, observations, panels, plain, title
 from .study import Outcome, joined, only, origin_of, outcomes, role_name
 
@@ -41,13 +36,8 @@ class _Curves(NamedTuple):
 def _predict(model: Model, records: Records, u: np.ndarray, shown: list[Outcome]) -> np.ndarray:
     """For events, the expected number since the subject's first row."""
     with running():
-        density = ModelDensity(model, records, CPU, scoring=False)
-        both = torch.from_numpy(np.stack([0 * u, u], 1)[density.table.subjects])
-        values = by_file_row(density, density.run(Predictions(), "rows", density.coordinates.start, both))
+        density, values = row_predictions(model, records, np.stack([0 * u, u], 1))
     keys = list(density.returned)
-    for position, each in enumerate(density.returned.values()):
-        if isinstance(each, Events):
-            values[..., position] = pd.DataFrame(values[..., position]).groupby(records.subject).cumsum()
     return values[..., [keys.index(each.endpoint) if len(keys) > 1 else 0 for each in shown]]
 
 

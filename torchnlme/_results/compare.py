@@ -71,6 +71,14 @@ def compare(*fits: Fit | Mapping[str, Fit]) -> pd.DataFrame:
             for small, large in ((named[earlier], fit), (fit, named[earlier])):
                 if added := _nested(small, large):
                     statistic = 2 * (large.loglik - small.loglik)
+                    if statistic < -0.1 - 8 * (large.loglik_se + small.loglik_se):
+                        warn(
+                            (
+                                f"Of {earlier!r} and {name!r} the larger fits worse: they are not nested, "
+                                "or it is at a local maximum."
+                            ),
+                            FitWarning,
+                        )
                     test = {"against": earlier, "lrt": statistic, "df": len(added), "p": _p_value(statistic, added)}
         rows[name] = {**row, **test}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("fit")

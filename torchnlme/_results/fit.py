@@ -10,10 +10,10 @@ from typing import Literal, get_args
 import numpy as np
 import pandas as pd
 
-from .._data import Source, as_records
+from .._data import Source
 from .._model.model import Model
 from . import display, uncertainty
-from .forecast import Forecast, forecast
+from .forecast import Forecast, forecast, read_like
 from .linearisation import linearised_information
 from .origin import Origin, standardised_modes, table
 from .summary import Summary
@@ -152,7 +152,7 @@ class Fit:
         The curve is at `times`, or else at the data's rows. The intervals hold `level` of each subject's conditional
         distribution; they leave out residual error and the uncertainty of the estimates.
         """
-        return forecast(self._origin.model, as_records(data), times, level, draws, seed)
+        return forecast(self._origin.model, read_like(data, self._origin.records), times, level, draws, seed)
 
     @cached_property
     def history(self) -> pd.DataFrame:

@@ -1,14 +1,16 @@
 """A new subject's parameters and curve, from a fitted model and a few samples."""
 
+import warnings
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from .._data import Records
+from .._data import Data, Records, Source, as_records, read_data
+from .._data.roles import USUAL_NAMES
 from .._density.checks import check_start
 from .._density.model_density import ModelDensity
 from .._density.session import running
@@ -53,10 +55,32 @@ def _parameters(subject: ModelSubject, theta: Tensor, own: Tensor, u: Tensor) ->
     return torch.cat([log_density[None], parameters])
 
 
-def _predictions(model: Model, records: Records, u: np.ndarray) -> tuple[ModelDensity, np.ndarray]:
+def row_predictions(model: Model, records: Records, u: np.ndarray) -> tuple[ModelDensity, np.ndarray]:
+    """`[rows, draws, the model's endpoints]`. For events, the number expected since the subject's first row."""
     density = ModelDensity(model, records, CPU, scoring=False)
     draws = torch.from_numpy(u[density.table.subjects])
-    return density, by_file_row(density, density.run(Predictions(), "rows", density.coordinates.start, draws))
+    values = by_file_row(density, density.run(Predictions(), "rows", density.coordinates.start, draws))
+    for position, each in enumerate(density.returned.values()):
+        if isinstance(each, Events):
+            values[..., position] = pd.DataFrame(values[..., position]).groupby(records.subject).cumsum()
+    return density, values
+
+
+def read_like(source: Source, fitted: Records) -> Records:
+    """New data, with its columns in the roles that they had in the fit."""
+    if isinstance(source, Data):
+        return as_records(source)
+    roles: dict[str, Any] = {
+        role: False
+        for role, names in USUAL_NAMES.items()
+        if role not in fitted.roles and role != "id" and fitted.columns.keys() & set(names)
+    }
+    unusual = {role: name for role, name in fitted.roles.items() if name not in USUAL_NAMES[role]}
+    with warnings.catch_warnings(action="ignore"):
+        present = read_data(
+            source, id=unusual.get("id"), **dict.fromkeys(USUAL_NAMES.keys() - {"id"}, False)
+        )._records.columns  # type: ignore[arg-type]
+    return as_records(read_data(source, **roles | {role: name for role, name in unusual.items() if name in present}))
 
 
 def _between_rows(
@@ -68,11 +92,10 @@ def _between_rows(
     then gets NaN.
     """
     fine, source, new = with_times(records, subjects, times)
-    density, values = _predictions(model, fine, u)
-    compared = [not isinstance(each, Events) for each in density.returned.values()]
+    values = row_predictions(model, fine, u)[1]
 
     def moved(values: np.ndarray) -> np.ndarray:
-        here, there = values[~new, :2][..., compared], at_rows[source[~new], :2][..., compared]
+        here, there = values[~new, :2], at_rows[source[~new], :2]
         return ~np.isclose(
             here, there, 1e-3, 1e-6 * np.abs(np.nan_to_num(there, posinf=0, neginf=0)).max(initial=0), equal_nan=True
         ).all((1, 2))
@@ -83,7 +106,7 @@ def _between_rows(
         later = times >= first[subjects]
         values[early], values[~early] = (
             np.nan,
-            _predictions(model, with_times(records, subjects[later], times[later])[0], u)[1],
+            row_predictions(model, with_times(records, subjects[later], times[later])[0], u)[1],
         )
     for row in source[~new][moved(values)][:1]:
         warn(
@@ -101,7 +124,7 @@ def curves(
 
     Gives a frame of `subject` (its position), `time` and `endpoint`, and the `[rows of the frame, draws]` predictions.
     """
-    density, values = _predictions(model, records, u)
+    density, values = row_predictions(model, records, u)
     wanted, keys = np.ones(len(records), dtype=bool), list(density.returned)
     if times is not None:
         records, wanted, values = _between_rows(model, records, u, subjects, times, values)

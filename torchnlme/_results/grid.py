@@ -11,16 +11,17 @@ from .._data.roles import DOSE_DETAILS
 def with_times(records: Records, subjects: np.ndarray, times: np.ndarray) -> tuple[Records, np.ndarray, np.ndarray]:
     """Records with an unscored row at each of these subjects' times; each row's source row; and whether it is new.
 
-    A new row copies the subject's next row, whose covariates apply until then, or else its last. Where a subject's
-    clock restarts, the new rows go into its first stretch.
+    A new row copies the subject's next row, whose covariates apply until then, or else its last. It follows any rows at
+    its own time. Where a subject's clock restarts, the new rows go into its first stretch.
     """
     order = np.argsort(records.subject, kind="stable")
     owner, time = records.subject[order], records.role("time")[order]
     starts = np.searchsorted(owner, np.arange(len(records.ids) + 1))
     span = np.ptp(np.concatenate([time, times])) + 1
-    following = np.searchsorted(np.maximum.accumulate(owner * span + time), subjects * span + times)
+    following = np.searchsorted(np.maximum.accumulate(owner * span + time), subjects * span + times, "right")
     following = np.clip(following, starts[subjects], starts[subjects + 1])
-    source = np.concatenate([order, order[np.minimum(following, starts[subjects + 1] - 1)]])
+    tied = (following > starts[subjects]) & (time[following - 1] == times)
+    source = np.concatenate([order, order[np.minimum(following - tied, starts[subjects + 1] - 1)]])
     new, time = np.arange(len(source)) >= len(order), np.concatenate([time, times])
     placed = np.lexsort((time, np.concatenate([np.arange(len(order)), following - 0.5]), records.subject[source]))
     source, new, time = source[placed], new[placed], time[placed]

@@ -26,6 +26,10 @@ def in_file_order(density: ModelDensity, values: Tensor) -> np.ndarray:
 def data_digest(records: Records) -> str:
     """Equal for two data sets with the same observations, whatever their order and covariates."""
     columns = [records.role(role)[records.scored] + 0.0 for role in ("y", "time", "cens")]
+    # Identifiers may be renamed, so a subject is known by its highest observation.
+    subject, highest = records.subject[records.scored], np.full(len(records.ids), -np.inf)
+    np.maximum.at(highest, subject, columns[0])
+    columns.append(highest[subject])
     rows = np.stack(columns)[:, np.lexsort(columns)]
     return hashlib.sha256(rows.tobytes()).hexdigest()
 

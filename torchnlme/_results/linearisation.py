@@ -135,7 +135,10 @@ def weighted_rows(density: ModelDensity, what: str) -> np.ndarray:
             f"{what} is not available for a MultivariateNormal. Use an error model with correlation_time=."
         )
     if not any(map(is_gaussian, density.distributions.values())):
-        raise ModelError(f"{what} needs normal observations, and this model has none. NPD and IPRED serve any outcome.")
+        raise ModelError(
+            f"{what} needs normal observations, and this model has none. Use NPD, "
+            "or for events a visual predictive check."
+        )
     return normal_rows(density)
 
 

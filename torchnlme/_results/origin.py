@@ -14,10 +14,11 @@ from .._data import Records
 from .._data.sheet import key
 from .._density.model_density import ModelDensity
 from .._density.session import running
+from .._density.subject import ModelSubject
 from .._errors import listed
 from .._model.model import Model
 from .individual import normal_rows
-from .predict import CPU, row_index
+from .predict import CPU, by_file_row, row_index
 from .residuals import ANY_OUTCOME, NORMAL_ONLY, SYNONYMS, residuals
 from .summary import Summary
 
@@ -33,10 +34,7 @@ class Origin:
     def density(self) -> Iterator[ModelDensity]:
         """Its start is the estimate."""
         with running():
-            density = ModelDensity(self.model, self.records, CPU)
-            # The first task is checked against plain torch, where one with derivatives would take seconds to import.
-            density.log_joint(density.coordinates.start, density.zeros(1, 1, density.dimension) + 0.1)
-            yield density
+            yield ModelDensity(self.model, self.records, CPU)
 
 
 def standardised_modes(density: ModelDensity, summary: Summary) -> Tensor:
@@ -44,6 +42,17 @@ def standardised_modes(density: ModelDensity, summary: Summary) -> Tensor:
     factor = density.coordinates.effects_at(density.coordinates.start)[1]
     size = factor.norm(dim=1).clamp(min=1e-300)
     return torch.from_numpy(summary.modes[density.table.subjects]) / size @ torch.linalg.pinv(factor / size[:, None]).T
+
+
+@dataclass(frozen=True)
+class _ByRow:
+    """A task that gives a parameter which varies by occasion."""
+
+    name: str
+
+    def __call__(self, subject: ModelSubject, theta: Tensor, own: Tensor, u: Tensor) -> Tensor:
+        population = subject.population
+        return population.individual(population.complete(theta), u, subject.x)[0][self.name][:, None]
 
 
 def _labels(records: Records, summary: Summary, name: str) -> np.ndarray | None:
@@ -90,6 +99,9 @@ def table(
         computed = residuals(
             density, u, summary.method, [item for item in items.values() if item != "OBJI"], replicates, seed
         )
+        for name in (name for name, each in density.coordinates.declared.items() if each.iov and name in columns):
+            values = density.run(_ByRow(name), "rows", density.coordinates.start, u[:, None])
+            columns[name] = by_file_row(density, values)[:, 0, 0]
         counts = np.bincount(records.subject, normal_rows(density))
         computed["OBJI"] = (-2 * summary.each_loglik - counts * math.log(2 * math.pi))[records.subject]
     chosen = {

@@ -157,8 +157,9 @@ class _Items:
         for endpoint, each in density.distributions.items():
             own = density.records.endpoints[endpoint][rows]
             if own.any() and not isinstance(each, Events):
-                key = endpoint if endpoint in density.returned else next(iter(density.returned))
-                simulated[own] = draw_outcomes(density, key, self.draws, rows[own], self.group.subjects)
+                simulated[own] = draw_outcomes(
+                    density, density.key_of(endpoint), self.draws, rows[own], self.group.subjects
+                )
         return simulated
 
     def NPD(self) -> np.ndarray:

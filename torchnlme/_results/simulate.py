@@ -30,7 +30,7 @@ def _arguments(distribution: Any) -> tuple[type, list[str]] | None:
         (dist.Normal, ["loc", "scale"]),
         (dist.Categorical, ["logits"]),
     ):
-        if isinstance(distribution, kind):
+        if isinstance(distribution, kind) and type(distribution).sample is kind.sample:
             return kind, names
     family = type(distribution)
     names = [name for name in inspect.signature(family.__init__).parameters if name not in ("self", "validate_args")]
@@ -203,15 +203,15 @@ class Simulation:
         for side in (1, -1):
             limit = limits_of_quantification(records, rows, side)[:, None]
             beyond = side * (self.outcomes - limit) < 0
-            columns["y"], columns["cens"] = (
-                np.where(beyond, limit, columns["y"]),
-                np.where(beyond, side, columns["cens"]),
-            )
             if "limit" in columns:
                 given = records.role("limit", np.nan)
                 shared = np.unique(given[rows & (records.role("cens") == side)])
                 edge = shared[0] if len(shared) == 1 else given[:, None]
+                # One limit for all is the assay's. Limits that differ are intervals, which a new value may miss.
+                beyond &= len(shared) == 1 or ~(side * (self.outcomes - edge) < 0)
                 columns["limit"] = np.where(beyond, edge, columns["limit"])
+            columns["y"] = np.where(beyond, limit, columns["y"])
+            columns["cens"] = np.where(beyond, side, columns["cens"])
 
 
 def simulate(model: Model, data: Source, replicates: int = 1, seed: int = 0) -> pd.DataFrame:

@@ -28,7 +28,7 @@ class Modes(NamedTuple):
         return self.value + log_volume + 0.5 * self.centre.shape[-1] * math.log(2 * math.pi)
 
 
-def inverse_root(precision: Tensor, floor: float = 1e-2) -> Tensor:
+def inverse_root(precision: Tensor, floor: float) -> Tensor:
     """The lower triangular S with S S' = precision⁻¹, repaired where that is not positive definite.
 
     The repair is Gill and Murray's: a pivot below `floor` is raised, far enough to keep the factor bounded. It needs
@@ -77,7 +77,7 @@ class _Climb:
             share, length = fraction(step, radius)
             trial = u + share[..., None] * step
             height, gradient, precision = subject.curvature(theta, trial, self.kind)
-            root = inverse_root(precision)
+            root = inverse_root(precision, subject.least_precision)
             whitened = (root * gradient[..., None]).sum(-2)
             remaining = (whitened * whitened).sum(-1)
             better = (height >= value) & (remaining < math.inf) & (height < math.inf)

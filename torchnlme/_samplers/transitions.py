@@ -78,6 +78,14 @@ def independent(
 
 def _scan(weights: Tensor, thresholds: Tensor) -> Tensor:
     """A step moves if its threshold beats the log weight of the state that the chain is in."""
+    if weights.device.type == "cpu" and weights[:, 0].numel() <= 32 < weights.shape[1]:
+        # For a few long chains, Python's floats are far quicker than a torch call at every step.
+        steps = []
+        for (held, *candidates), bars in zip(*(each.mT.flatten(0, 1).tolist() for each in (weights, thresholds))):
+            for offered, bar in zip(candidates, bars):
+                steps.append(bar > held)
+                held = offered if steps[-1] else held
+        return torch.tensor(steps).view(thresholds.mT.shape).mT
     weight, moved = weights[:, 0], []
     for candidate, threshold in zip(weights[:, 1:].unbind(1), thresholds.unbind(1)):
         moved.append(threshold > weight)
@@ -104,16 +112,16 @@ class RandomWalks:
         inverse_factor: Tensor,
         generator: torch.Generator | None,
         subjects: Tensor | None = None,
+        from_prior: bool = True,
     ) -> Tensor:
         size, _, dimension = u.shape
         identity = torch.eye(dimension, dtype=u.dtype, device=u.device)
-        prior = Modes(torch.zeros_like(u[:, 0]), identity.expand(size, -1, -1), u.new_zeros(size))
-        chains = Chains(
-            *(
-                part[:, -1]
-                for part in independent(density, theta, u, prior, "gaussian", _SWEEPS, generator, subjects)[0]
-            )
-        )
+        if from_prior:
+            prior = Modes(torch.zeros_like(u[:, 0]), identity.expand(size, -1, -1), u.new_zeros(size))
+            states, _ = independent(density, theta, u, prior, "gaussian", _SWEEPS, generator, subjects)
+            chains = Chains(states.u[:, -1], states.value[:, -1])
+        else:
+            chains = Chains(u, density.log_joint(theta, u, subjects))
 
         def walk(chains: Chains, variances: Tensor, moving: Tensor) -> tuple[Chains, Tensor]:
             trial = (
