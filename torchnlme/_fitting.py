@@ -12,7 +12,7 @@ from ._density import ranks
 from ._density.checks import check_start, require_observations
 from ._density.model_density import ModelDensity
 from ._density.session import resolve_device, running
-from ._errors import DataError, FitWarning, warn
+from ._errors import DataError
 from ._estimators.checkpoint import Checkpoint
 from ._estimators.run import run_approximation, run_saem, score_exactly
 from ._estimators.settings import SAEM
@@ -23,7 +23,7 @@ from ._results.fit import Fit
 from ._results.hazard_check import check_quadrature
 from ._results.individual import summarise
 from ._results.origin import Origin
-from ._results.summary import Summary
+from ._results.summary import announce
 
 
 def _method_name(method: str | SAEM) -> str:
@@ -31,13 +31,6 @@ def _method_name(method: str | SAEM) -> str:
     if name not in METHODS:
         raise ValueError(f"method must be one of {list(METHODS)}, or nlme.SAEM(...); it is {method!r}.")
     return name
-
-
-def announce(summary: Summary) -> None:
-    if summary.failure:
-        warn(f"The fit has not converged: {summary.failure}. Do not rely on its numbers.", FitWarning)
-    for sentence in summary.problem_sentences():
-        warn(f"{sentence} The other estimates stand; consider fixing it or taking it out of the model.", FitWarning)
 
 
 def _digest(records: Records) -> str:

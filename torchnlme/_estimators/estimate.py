@@ -41,6 +41,8 @@ def shortfall(quadratic: Quadratic) -> str:
     """Why this is not the maximum to within the tolerances, or nothing."""
     if not quadratic.concave:
         return "the likelihood curves upward in some direction, so this is not a maximum"
+    if quadratic.sloping:
+        return "the likelihood still rises in a direction in which it has no curvature"
     if not quadratic.remaining() <= STEP_TOLERANCE:
         return f"the maximum is still {quadratic.remaining():.2f} standard errors away"
     if quadratic.step_noise() > NOISE_TOLERANCE:

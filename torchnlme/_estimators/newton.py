@@ -44,6 +44,13 @@ class Quadratic:
                 noise[~doubtful],
                 doubtful[~doubtful],
             )
+        slopes, spread = (
+            flat.T @ (derivatives.score / self._size),
+            flat.T @ (derivatives.score_noise / self._square) @ flat,
+        )
+        self.sloping = bool(
+            (np.abs(slopes) > 0.1 + 5 * np.sqrt(np.abs(spread.diagonal()))).any()
+        )  # along a flat direction
         self.unidentified = np.sqrt((flat**2).sum(1)) > _INVOLVED
         self.doubtful = bool(doubtful.any())  # More points are needed to tell some curvature from zero.
         self._rising = (curvatures < 0) & ~doubtful

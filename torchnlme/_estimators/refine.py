@@ -2,28 +2,24 @@
 
 import itertools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._density.coordinates import AT_BOUND, AT_CORNER, UNIDENTIFIED
 from .._density.density import Density
-from .._density.population import Population
 from .._errors import listed
 from .._samplers.importance import Frame, Integral, Integrator
 from .estimate import NOISE_TOLERANCE, STEP_TOLERANCE, Estimate, shortfall
+from .framing import Framing, contradict
 from .newton import Quadratic
 
 _SE_NOISE = 0.01  # relative
 _LOGLIK_NOISE = 0.002  # for each subject
 _MOST_PASSES, _CREEP = 200, 15
 _MOST_POINTS, _MOST_POINTS_FOR_POLISH = 2**16, 2**12  # for a subject, in each replicate
-_UNINFORMED, _INFORMED = 0.03, 0.08  # Where an effect stops being centred, and where it starts again.
-_TRACE_OF_DATA = 1e-3
-_CORNER = 0.03  # standard errors
-_HIDDEN = 0.03  # The observed share of a coordinate's complete information, below which draws follow it.
 
 
 class Refinement:
@@ -36,16 +32,14 @@ class Refinement:
             k for k, entry in enumerate(free) if density.dimension and not entry.random and entry.kind != "error"
         )
         self.integrator = Integrator(density, generator, coupled)
-        self.frame = Frame((True,) * density.dimension, coupled)
+        self.framing = Framing((True,) * density.dimension, coupled)
         self.path: list[Tensor] = []
         self._integral: Integral | None = None
         self._metric: Tensor | None = None
         self._drift = np.zeros(len(free))
-        self._parked: dict[int, str] = {}
         self._radius, self._stuck, self._passes = np.inf, 0, 0
-        self._corners: dict[int, float] = {}  # How far from each its coordinate may be.
         self._heights: list[float] = []
-        self._exhausted = self._creeping = self._rough = False
+        self._exhausted = self._creeping = False
 
     def snapshot(self) -> dict[str, Any]:
         if self._integral is None:
@@ -56,26 +50,18 @@ class Refinement:
     def restore(self, saved: dict[str, Any]) -> None:
         if saved:
             vars(self.integrator).update(saved.pop("integrator"))
-            vars(self).update(saved, frame=Frame(*saved["frame"]), _integral=Integral(**saved["_integral"]))
+            vars(self).update(
+                saved,
+                framing=Framing(**saved["framing"]),
+                _integral=Integral(**saved["_integral"] | {"frame": Frame(*saved["_integral"]["frame"])}),
+            )
 
-    def _choose_centring(self, informed: np.ndarray) -> None:
-        centred = [
-            bool(share > (_UNINFORMED if held else _INFORMED)) for share, held in zip(informed, self.frame.centred)
-        ]
-        if self._rough:
-            centred = [bool(share > _TRACE_OF_DATA) for share in informed]
-        if isinstance(self.density.coordinates, Population):
-            # One change of frame serves all the occasions of a parameter: the later ones are rare, not uninformed.
-            slots = self.density.coordinates.sd_slots
-            centred = [any(each for each, own in zip(centred, slots) if own == slot) for slot in slots]
-        self.frame = self.frame._replace(centred=tuple(centred))
-
-    def _integrate(self, theta: Tensor) -> Integral:
+    def _integrate(self, theta: Tensor, framing: Framing | None = None) -> Integral:
         """An estimate whose proposals were all reasonable, if a few tries can give one."""
         integrator = self.integrator
         for attempt in range(4):
             self._passes += 1
-            integral = integrator.integrate(theta, self.frame, self._metric)
+            integral = integrator.integrate(theta, (framing or self.framing).frame, self._metric)
             if integral.broken and self.density.total(
                 self.density.coordinates.tensor([self.density.derivatives_failed()])
             ):
@@ -90,61 +76,15 @@ class Refinement:
             )
         return integral
 
-    def _reach(self) -> np.ndarray:
-        coordinates = self.density.coordinates
-        reach, theta = coordinates.reach.cpu().numpy().copy(), self.theta.cpu().numpy()
-        if isinstance(coordinates, Population):
-            for slot, centred in zip(coordinates.sd_slots, self.frame.centred):
-                entry = coordinates.entries[slot]
-                if not entry.fixed and not entry.link.unit_free:
-                    # A centred effect divides by its SD, so that must not come near zero in one step.
-                    position = coordinates.free_positions.index(slot)
-                    reach[position] = 0.5 * abs(theta[position]) if centred else np.inf
-        return reach
-
-    def _problems(self, quadratic: Quadratic) -> dict[int, str]:
-        return (
-            quadratic.problems(self.density.coordinates, self.theta)
-            | self._parked
-            | dict.fromkeys(self._corners, AT_CORNER)
-        )
-
-    def _park(self, quadratic: Quadratic, problems: dict[int, str]) -> None:
-        """Stop differentiating in a parameter that has reached a bound: through a solver, that is costly."""
-        coordinates = self.density.coordinates
-        for position, phrase in problems.items():
-            outward = quadratic.derivatives.score[position] * (-1 if phrase.endswith(" 0") else 1) > 0
-            if (
-                phrase.startswith(AT_BOUND)
-                and coordinates.free[position].link.unit_free
-                and outward
-                and quadratic.conditional_se[position] > 30
-            ):
-                self._parked |= dict.fromkeys(coordinates.dependents(position), UNIDENTIFIED) | {position: phrase}
-
-    def _notice_corners(self, step: np.ndarray, before: Integral, after: Integral) -> None:
-        """Park a coordinate whose score turns round in a tiny step, by far more than curvature and noise explain."""
-        se = 1 / np.sqrt(np.abs(before.information.diagonal()) + 1e-300)
-        jump, noise = after.score - before.score + before.information @ step, np.sqrt(before.score_noise.diagonal())
-        turned = (before.score * step > 0) & (after.score * step < 0) & (np.abs(step) < _CORNER * se)
-        for position in self.frame.coupled:
-            if turned[position] and abs(jump[position]) > 0.1 / se[position] + 6 * noise[position]:
-                self._corners[position] = _CORNER * se[position]
-
     def _corners_hold(self) -> bool:
         """Whether the likelihood still falls on both sides of each corner. One where it does not is let go."""
-        frame, lost = self.frame, set()
-        self.frame = frame._replace(parked=tuple(self._parked))
-        for (position, width), side in itertools.product(self._corners.items(), (-1, 1)):
+        corners = dict(self.framing.corners)
+        for (position, width), side in itertools.product(corners.items(), (-1, 1)):
             beside = self.theta.clone()
             beside[position] += side * 1.5 * width
-            if side * self._integrate(beside).score[position] > 0:
-                lost.add(position)
-        self.frame, self._corners = (
-            frame,
-            {position: width for position, width in self._corners.items() if position not in lost},
-        )
-        return not lost
+            if side * self._integrate(beside, replace(self.framing, corners={})).score[position] > 0:
+                self.framing.corners.pop(position, None)
+        return self.framing.corners == corners
 
     def _hastened(self, step: np.ndarray, quadratic: Quadratic) -> np.ndarray:
         """Towards a bound on a log or logit scale, Newton's steps never grow, and each gains less. Lengthen them."""
@@ -155,7 +95,7 @@ class Refinement:
 
     def _add_points(self, integral: Integral, quadratic: Quadratic, factor: float) -> bool:
         """Add points if an error is above its target, or to divide the step's variance by `factor`."""
-        density, problems = self.density, self._problems(quadratic)
+        density, problems = self.density, self.framing.problems(self.density.coordinates, self.theta, quadratic)
         regular = np.array([position not in problems for position in range(len(self.theta))], dtype=bool)
         needed = max((quadratic.step_noise() / (0.7 * NOISE_TOLERANCE)) ** 2, 4.0 * quadratic.doubtful, factor)
         polish = (quadratic.se_noise(regular) / _SE_NOISE) ** 2
@@ -169,27 +109,17 @@ class Refinement:
         self._exhausted |= needed > 1 and not added
         return added
 
-    def _update_frame(self, integral: Integral, quadratic: Quadratic, parking: bool) -> bool:
-        """Choose the frame with the least noise. Gives whether it has changed."""
-        before = self.frame
-        self._choose_centring(integral.informed)
-        hidden = np.abs(integral.information.diagonal()) < _HIDDEN * integral.complete
-        self.frame = self.frame._replace(
-            followed=not self._rough and (before.followed or bool(hidden[list(before.coupled)].any()))
-        )
-        if parking:
-            self._park(quadratic, self._problems(quadratic))
-        self.frame = self.frame._replace(parked=tuple(sorted(self._parked | self._corners)))
-        if self.frame.centred != before.centred:
-            self.integrator.drift.zero_()
-        return self.frame != before
-
     def _advance(self, integral: Integral, quadratic: Quadratic, move: bool) -> Integral | None:
         """The next estimate, from a step or from more points; None if this one is as good as it will get."""
         density, remaining, noise = self.density, quadratic.remaining(), quadratic.step_noise()
         self._metric, exhausted = torch.from_numpy(quadratic.covariance).to(density.device), self._exhausted
-        parked = self.frame.parked
-        reframed = self._update_frame(integral, quadratic, parking=move and remaining < 0.5 and density.dimension > 0)
+        framing, before = self.framing, self.framing.frame
+        framing.update(density.coordinates, integral)
+        if move and remaining < 0.5 and density.dimension:
+            framing.park_at_bounds(density.coordinates, self.theta, quadratic)
+        if framing.centred != before.centred:
+            self.integrator.drift.zero_()
+        reframed = framing.frame != integral.frame
         # Without noise, Newton's last steps cost next to nothing.
         tolerance = STEP_TOLERANCE if density.dimension else 1e-4
         arrived = not move or (remaining <= tolerance and (quadratic.concave or quadratic.doubtful))
@@ -197,16 +127,14 @@ class Refinement:
         near = (arrived or lost_in_noise or remaining < 0.1) and not reframed
         added = near and self._add_points(integral, quadratic, 2.0 * lost_in_noise)
         settled = not added and not reframed and self._exhausted == exhausted
-        if settled and (arrived or (lost_in_noise and noise > NOISE_TOLERANCE)):
-            if self._corners_hold():
-                return None
-            self._update_frame(integral, quadratic, parking=False)
-        if self.frame.parked != parked:
+        if settled and (arrived or (lost_in_noise and noise > NOISE_TOLERANCE)) and self._corners_hold():
+            return None
+        if framing.frame.parked != integral.frame.parked:
             self._radius, self._stuck = np.inf, 0
             return self._integrate(self.theta)
         if not move or (noise > 0.5 and remaining < 2 * noise):
             return self._integrate(self.theta)
-        step = self._hastened(quadratic.step(self._reach(), self._radius), quadratic)
+        step = self._hastened(quadratic.step(framing.reach(density.coordinates, self.theta), self._radius), quadratic)
         following = self._try(self.theta + torch.from_numpy(step).to(density.device), integral)
         if following is None:
             self._radius, self._stuck = quadratic.length(step) / 4, self._stuck + 1
@@ -219,7 +147,7 @@ class Refinement:
         if self._integral is None:
             self.theta = theta
             self.integrator.restart(theta, starts)
-            self._choose_centring(self.integrator.informed())
+            self.framing.centre(self.density.coordinates, self.integrator.informed())
             self._integral = self._integrate(theta)
         while np.isfinite(self._integral.loglik) and not self._integral.broken:
             quadratic = Quadratic(self._integral, self.density.n_subjects, self._exhausted, self._creeping)
@@ -238,33 +166,26 @@ class Refinement:
         Other frames differentiate the model in its random effects, and so miss any jump or kink, such as a change
         point.
         """
-        frame, drift = self.frame, self.integrator.drift.clone()
-        if self._rough:
+        careful, drift = replace(self.framing, rough=True), self.integrator.drift.clone()
+        careful.update(self.density.coordinates, integral)
+        if self.framing.rough or careful.frame == self.framing.frame:
             return None
-        self._rough = True
-        self._choose_centring(integral.informed)
-        self.frame = self.frame._replace(followed=False)
-        if self.frame != frame:
-            other = self._integrate(self.theta)
-            scale = np.maximum(*(np.abs(each.information.diagonal()) for each in (integral, other)))
-            score_noise = np.sqrt((integral.score_noise + other.score_noise).diagonal())
-            noise = np.sqrt(sum((each.information_noise.diagonal(0, 1, 2) ** 2).sum(0) for each in (integral, other)))
-            if (np.abs(integral.score - other.score) > 6 * score_noise + 0.02 * np.sqrt(scale)).any() or (
-                np.abs((integral.information - other.information).diagonal()) > 12 * noise + 0.05 * scale
-            ).any():
-                self._radius, self._stuck, self._passes, self._heights = np.inf, 0, 0, []
-                self._exhausted = self._creeping = False
-                return other
-        self._rough, self.frame, self.integrator.drift = False, frame, drift
-        return None
+        other = self._integrate(self.theta, careful)
+        if not contradict(integral, other):
+            self.integrator.drift = drift
+            return None
+        self.framing, self._heights = careful, []
+        self._radius, self._stuck, self._passes = np.inf, 0, 0
+        self._exhausted = self._creeping = False
+        return other
 
     def _try(self, theta: Tensor, current: Integral) -> Integral | None:
         """Move there, unless the likelihood is lower by more than its noise."""
         integrator = self.integrator
         kept = integrator.centre, integrator.scale, integrator.drift, integrator.points
-        integrator.follow(self.theta, theta, self.frame)
+        integrator.follow(self.theta, theta, self.framing.frame)
         trial = self._integrate(theta)
-        self._notice_corners((theta - self.theta).cpu().numpy(), current, trial)
+        self.framing.park_at_corners((theta - self.theta).cpu().numpy(), current, trial)
         slack = 3 * np.sqrt(current.loglik_variance + min(trial.loglik_variance, 4 * current.loglik_variance))
         if trial.loglik >= current.loglik - slack - 1e-10 * abs(current.loglik) and not trial.broken:
             self.theta = theta
@@ -288,7 +209,7 @@ class Refinement:
         else:
             quadratic = Quadratic(integral, density.n_subjects, noise_is_final=True, creeping=self._creeping)
             problems, remaining, noise = (
-                self._problems(quadratic),
+                self.framing.problems(self.density.coordinates, self.theta, quadratic),
                 quadratic.remaining(),
                 quadratic.step_noise(),
             )

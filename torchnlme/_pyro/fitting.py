@@ -19,13 +19,12 @@ from .._errors import ModelError
 from .._estimators.estimate import Estimate
 from .._estimators.run import run_saem
 from .._estimators.settings import SAEM
-from .._fitting import announce
 from .._native.control import hessian
 from .._native.emit import Mode
 from .._progress import Progress
 from .._results.draws import as_table, draw_for_table
 from .._results.fit import Fit
-from .._results.summary import Summary, about_estimates
+from .._results.summary import Summary, about_estimates, announce
 from .._samplers.modes import find_modes
 from .._samplers.transitions import normal
 from .density import AllSubjects, PyroDensity, is_normal

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from .._density.density import Density
-from .._errors import listed
+from .._errors import FitWarning, listed, warn
 from .._estimators.estimate import Estimate
 
 RANGES = {"omega": (0.0, np.inf), "iov": (0.0, np.inf), "correlation": (-1.0, 1.0)}
@@ -84,3 +84,10 @@ def about_estimates(density: Density, estimate: Estimate) -> dict:
             for name in ("information", "outer", "covariance", "failure", "remaining", "noise", "loglik", "loglik_se")
         },
     }
+
+
+def announce(summary: Summary) -> None:
+    if summary.failure:
+        warn(f"The fit has not converged: {summary.failure}. Do not rely on its numbers.", FitWarning)
+    for sentence in summary.problem_sentences():
+        warn(f"{sentence} The other estimates stand; consider fixing it or taking it out of the model.", FitWarning)

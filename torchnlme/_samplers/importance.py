@@ -107,6 +107,7 @@ class Derivatives:
 class Integral(Derivatives):
     """More sums over all subjects, and some values for each of this process's."""
 
+    frame: Frame
     loglik: float
     loglik_variance: float
     informed: np.ndarray  # For each random effect, the mean of (1 - its conditional variance)².
@@ -126,7 +127,7 @@ class Integrator:
         self.centre, self.scale = density.zeros(density.size, size), density.zeros(density.size, size, size)
         self.drift = density.zeros(density.size, size, len(coupled))
         # With few subjects, a pass costs the same with more points.
-        points = 1 if not size else 32 if size < 3 or not density.cheap else 64
+        points = 1 if not size else 32 if size < 3 else 64
         self.points = torch.full(
             (density.size,), points * (2 if size and density.cheap and density.n_subjects <= 64 else 1), device="cpu"
         )
@@ -221,6 +222,7 @@ class Integrator:
             complete,
             information,
             spread,
+            frame,
             loglik,
             variance,
             self.informed(),
@@ -303,7 +305,9 @@ class Integrator:
         total = density.total(errors)
         cost = (errors + 0.2 * total / density.n_subjects) * points
         wanted = cost.sqrt() * density.total(cost.sqrt()) * factor / (1.2 * total)
-        growth = torch.exp2((wanted / points).nan_to_num(1.0).log2().round().clamp(0, 3)).long()
+        # In few dimensions, a lattice's variance falls much faster than one over its points.
+        doublings = (wanted / points).nan_to_num(1.0).log2() * (0.6 if density.dimension <= 4 else 1.0)
+        growth = torch.exp2(doublings.round().clamp(0, 3)).long()
         raised = (points * growth).clamp(max=most).maximum(points)
         if not density.total(raised > points):
             raised = (
