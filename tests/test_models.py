@@ -42,7 +42,9 @@ def test_simulated(name):
     frame = nlme.simulate(model, study(name))
     with warnings.catch_warnings(action="ignore" if name == "neural_covariate" else "error", category=nlme.FitWarning):
         fit = nlme.fit(model, frame)
-    gaps = ((fit.estimates["estimate"] - fit.history.iloc[0]) / fit.estimates["se"]).filter(regex="^(?!network)")
+    gaps = (fit.estimates["estimate"] - fit.history.iloc[0]) / fit.estimates["se"]
+    if name == "neural_covariate":  # The network can take over any part of the typical clearance.
+        gaps = gaps.filter(regex="^(?!network|CL)")
     assert fit.converged or name == "neural_covariate"  # Its weights may have no maximum.
     assert gaps.abs().max() < 4
 

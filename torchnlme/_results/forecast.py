@@ -70,17 +70,15 @@ def read_like(source: Source, fitted: Records) -> Records:
     """New data, with its columns in the roles that they had in the fit."""
     if isinstance(source, Data):
         return as_records(source)
-    roles: dict[str, Any] = {
-        role: False
-        for role, names in USUAL_NAMES.items()
-        if role not in fitted.roles and role != "id" and fitted.columns.keys() & set(names)
-    }
     unusual = {role: name for role, name in fitted.roles.items() if name not in USUAL_NAMES[role]}
+    none: dict[str, Any] = dict.fromkeys(USUAL_NAMES, False)
     with warnings.catch_warnings(action="ignore"):
-        present = read_data(
-            source, id=unusual.get("id"), **dict.fromkeys(USUAL_NAMES.keys() - {"id"}, False)
-        )._records.columns  # type: ignore[arg-type]
-    return as_records(read_data(source, **roles | {role: name for role, name in unusual.items() if name in present}))
+        present = as_records(read_data(source, **{**none, "id": unusual.get("id")})).columns
+    roles: dict[str, Any] = {role: name for role, name in unusual.items() if name in present}
+    for role, names in USUAL_NAMES.items():
+        if role not in fitted.roles and fitted.columns.keys() & set(names):
+            roles[role] = False
+    return as_records(read_data(source, **roles))
 
 
 def _between_rows(
