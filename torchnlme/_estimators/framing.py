@@ -58,7 +58,9 @@ class Framing:
 
     def park_at_corners(self, step: np.ndarray, before: Integral, after: Integral) -> None:
         """Park a coordinate whose score turns round in a tiny step, by far more than curvature and noise explain."""
-        se = 1 / np.sqrt(np.abs(before.information.diagonal()) + 1e-300)
+        # Far from the maximum a curvature can pass through zero, and alone would make any step look tiny.
+        sizes = [np.abs(matrix.diagonal()) for each in (before, after) for matrix in (each.information, each.outer)]
+        se = 1 / np.sqrt(np.max(sizes, axis=0) + 1e-300)
         jump, noise = after.score - before.score + before.information @ step, np.sqrt(before.score_noise.diagonal())
         turned = (before.score * step > 0) & (after.score * step < 0) & (np.abs(step) < _CORNER * se)
         for position in self.coupled:

@@ -23,7 +23,7 @@ def _spread(values: Tensor) -> Tensor:
 
 
 def mirror_image(density: Density, theta: Tensor, modes: Tensor, generator: torch.Generator) -> Tensor | None:
-    """A start beside the other set, if the subjects with most rows have one and lie closer together there."""
+    """A start beside the other set, if the subjects with most rows have one and lie about as close together there."""
     population = density.coordinates
     if not isinstance(population, Population) or not density.cheap:
         return None
@@ -47,7 +47,7 @@ def mirror_image(density: Density, theta: Tensor, modes: Tensor, generator: torc
     height, which = torch.where(((gaps**2).sum(-1) > 16) & (fit > fit[:, :1] - 1), found.value, -torch.inf).max(1)
     doubled, factor = height.isfinite(), population.effects_at(wide)[1][list(effects)]
     here, there = (centre[doubled] @ factor.T for centre in (own.centre, pick(found, which).centre))
-    if len(here) < max(len(subjects) / 3, 3) or (_spread(there) / _spread(here)).prod() >= 1:
+    if len(here) < max(len(subjects) / 3, 3) or (_spread(there) / _spread(here)).prod() > 1.5:
         return None
     start = wide.clone()
     start[omegas] = population.tensor([population.free[omega].link.to_line(0.5) for omega in omegas])

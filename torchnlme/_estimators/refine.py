@@ -142,13 +142,18 @@ class Refinement:
         self._radius, self._stuck = max(self._radius, 3 * quadratic.length(step)), 0
         return following
 
-    def run(self, theta: Tensor, starts: Tensor, move: bool, tick: Callable[[str], None]) -> Estimate:
-        """`starts` are for the subjects' modes. Without `move`, the estimate only says how far the maximum is."""
+    def begin(self, theta: Tensor, starts: Tensor) -> Integral:
+        """The first estimate, unless there is one already. `starts` are for the subjects' modes."""
         if self._integral is None:
             self.theta = theta
             self.integrator.restart(theta, starts)
             self.framing.centre(self.density.coordinates, self.integrator.informed())
             self._integral = self._integrate(theta)
+        return self._integral
+
+    def run(self, theta: Tensor, starts: Tensor, move: bool, tick: Callable[[str], None]) -> Estimate:
+        """Without `move`, the estimate only says how far the maximum is."""
+        self._integral = self.begin(theta, starts)
         while np.isfinite(self._integral.loglik) and not self._integral.broken:
             quadratic = Quadratic(self._integral, self.density.n_subjects, self._exhausted, self._creeping)
             tick(f"refining: {quadratic.remaining():.2f} SE to go")

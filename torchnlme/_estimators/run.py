@@ -16,6 +16,7 @@ from .refine import Refinement
 from .saem import Trainer
 from .settings import SAEM
 
+_LONG_EXPLORATION, _LONG_REFINEMENT = 12, 4  # steps
 _MIRRORED = (
     "The start led to a lower maximum that predicts the same curves with parameters in swapped roles, as ka and k can. "
     "This is the higher one; SAEM(explore=30) would stay at the other."
@@ -73,6 +74,21 @@ def run_saem(
         keep(generator=generator.get_state(), trainer=trainer.snapshot(), refinement=refinement.snapshot())
         progress(status, left)
 
+    def look_again(estimate: Estimate) -> Estimate:
+        """After a long way, some subjects may sit at a lesser mode. A fresh start from the end shows it."""
+        second, closer = Trainer(density, settings, generator, estimate.theta), Refinement(density, generator)
+        while not second.finished:
+            second.step()
+            progress("SAEM, once more from the estimate")
+        end = second.state.theta, second.state.u[:, 0]
+        first = closer.begin(*end)
+        if not first.loglik > estimate.loglik + 1 + 4 * np.sqrt(first.loglik_variance):
+            return estimate
+        estimate = closer.run(*end, True, progress)
+        refinement.path += second.state.path[1:] + closer.path
+        state.mirrored |= second.state.mirrored
+        return estimate
+
     def work() -> Estimate:
         while not trainer.finished:
             trainer.step()
@@ -83,6 +99,9 @@ def run_saem(
                 else state.explored + trainer.smooth - state.iteration + 3,
             )
         estimate = refinement.run(state.theta, state.u[:, 0], settings.refine, tick)
+        far = state.iteration > _LONG_EXPLORATION or len(refinement.path) > _LONG_REFINEMENT
+        if far and settings.refine and settings.explore is None and density.dimension and not estimate.problems:
+            estimate = look_again(estimate)
         estimate.notes += [_MIRRORED] * state.mirrored
         if estimate.failure and not settings.refine:
             estimate.failure += " (refine=True would go on to it)"

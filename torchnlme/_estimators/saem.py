@@ -50,9 +50,14 @@ class State:
 
 class Trainer:
     def __init__(
-        self, density: Density, settings: SAEM, generator: torch.Generator, start: Tensor | None = None
+        self,
+        density: Density,
+        settings: SAEM,
+        generator: torch.Generator,
+        start: Tensor | None = None,
+        mirror: bool = True,
     ) -> None:
-        self._may_restart = start is None
+        self._mirror = mirror
         self.density, self.settings, self.generator = density, settings, generator
         self.mstep = MStep(density)
         self.smooth = (2 if settings.refine else 200) if settings.smooth is None else settings.smooth
@@ -92,7 +97,7 @@ class Trainer:
             for (name, occasion), slot in zip(population.effects, population.sd_slots):
                 entry = population.entries[slot]
                 if occasion is None and not entry.fixed and population.declared[name]._link.unit_free:
-                    theta[population.free_positions.index(slot)] = max(entry.start, entry.link.to_line(_WIDE))
+                    theta[population.free_positions.index(slot)].clamp_(min=entry.link.to_line(_WIDE))
         return theta
 
     def _factor(self, theta: Tensor) -> Tensor:
@@ -199,7 +204,7 @@ class Trainer:
             if (level and state.iteration >= least) or state.iteration >= _MOST_EXPLORING + least:
                 state.explored = state.iteration
             state.reviewed = height
-            if state.explored is not None and self._may_restart:
+            if state.explored is not None and self._mirror:
                 self._try_mirror_image()
 
     def _try_mirror_image(self) -> None:
@@ -211,7 +216,7 @@ class Trainer:
         offer = density.total(offer[None] * (not density.distributed or is_first()))
         if not offer[0]:
             return
-        other = Trainer(density, self.settings, self.generator, offer[1:])
+        other = Trainer(density, self.settings, self.generator, offer[1:], mirror=False)
         while other.state.explored is None:
             other.step()
         if other.state.reviewed > state.reviewed + _CLEARLY_HIGHER:
