@@ -18,6 +18,7 @@ from .newton import Quadratic
 
 _SE_NOISE = 0.01  # relative
 _LOGLIK_NOISE = 0.002  # for each subject
+_VERY_MANY = 30_000  # subjects
 _MOST_PASSES, _CREEP = 200, 15
 _MOST_POINTS, _MOST_POINTS_FOR_POLISH = 2**16, 2**12  # for a subject, in each replicate
 
@@ -148,7 +149,12 @@ class Refinement:
             self.theta = theta
             self.integrator.restart(theta, starts)
             self.framing.centre(self.density.coordinates, self.integrator.informed())
+            # With very many subjects SAEM ends many standard errors away, so a rough first estimate serves.
+            usual = self.integrator.points
+            if self.density.n_subjects >= _VERY_MANY and self.density.dimension:
+                self.integrator.points = usual // 2 if self.density.dimension > 3 else usual // 4
             self._integral = self._integrate(theta)
+            self.integrator.points = self.integrator.points.maximum(usual)
         return self._integral
 
     def run(self, theta: Tensor, starts: Tensor, move: bool, tick: Callable[[str], None]) -> Estimate:
