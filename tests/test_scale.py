@@ -24,8 +24,10 @@ def test_chunks_change_only_the_memory(monkeypatch, method):
     whole = nlme.fit(Oral(), frame, method)
     monkeypatch.setattr(density_module, "_CHUNK_VALUES", 3000)
     monkeypatch.setattr(linearisation, "_VALUES_AT_ONCE", 3000)
-    run = ModelDensity._run
-    monkeypatch.setattr(ModelDensity, "_run", lambda *args: (result := run(*args), largest.append(result.numel()))[0])
+    run = ModelDensity.run
+    monkeypatch.setattr(
+        ModelDensity, "run", lambda *a, **k: (result := run(*a, **k), largest.append(result.numel()))[0]
+    )
     chunked = nlme.fit(Oral(), frame, method)
     assert_same_fit(whole, chunked)
     np.testing.assert_allclose(chunked.table("CWRES"), whole.table("CWRES"), atol=0.03)

@@ -17,6 +17,7 @@ from ._estimators.checkpoint import Checkpoint
 from ._estimators.run import run_approximation, run_saem, score_exactly
 from ._estimators.settings import SAEM
 from ._model.model import Model, individual_parameters
+from ._native.state import leaving_torch_as_found
 from ._progress import Progress
 from ._results.display import METHODS
 from ._results.fit import Fit
@@ -72,6 +73,7 @@ def _identity(density: ModelDensity, method: SAEM | str, seed: int) -> dict[str,
     }
 
 
+@leaving_torch_as_found
 def _run(
     model: Model,
     data: Source,

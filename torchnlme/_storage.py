@@ -96,12 +96,10 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         parts["data"] = _fields(origin.records) | {
             "columns": {name: _fields(column) for name, column in origin.records.columns.items()}
         }
-        with origin.density() as density:
-            parts["model"] = {
-                "declarations": _declarations(density),
-                "state": origin.model.state_dict(),
-                "behaviour": _behaviour(density, fit._summary),
-            }
+        declarations, behaviour = origin.compute(
+            lambda density: (_declarations(density), _behaviour(density, fit._summary))
+        )
+        parts["model"] = {"declarations": declarations, "state": origin.model.state_dict(), "behaviour": behaviour}
     with replacing(Path(path).expanduser()) as file:
         if fit._archive is not None:
             file.write(fit._archive)
@@ -155,8 +153,7 @@ def _restored(path: Path, model: Model, records: Records, saved: dict[str, Any],
 
     individual_parameters(model)
     try:
-        with Origin(model, records).density() as density:
-            ours, theirs = _declarations(density), saved["declarations"]
+        ours, theirs = Origin(model, records).compute(_declarations), saved["declarations"]
         if ours != theirs:
             names = [name for name in ours | theirs if ours.get(name) != theirs.get(name)]
             raise refusal(
@@ -172,9 +169,9 @@ def _restored(path: Path, model: Model, records: Records, saved: dict[str, Any],
         origin.model.load_state_dict(saved["state"])
     except (DataError, RuntimeError) as error:
         raise refusal(str(error).rstrip(". ")) from None
-    with origin.density() as density:
-        if not np.allclose(_behaviour(density, summary), saved["behaviour"], rtol=1e-5, atol=1e-3):
-            raise refusal("at the saved estimates it gives another likelihood")
+    behaviour = origin.compute(lambda density: _behaviour(density, summary))
+    if not np.allclose(behaviour, saved["behaviour"], rtol=1e-5, atol=1e-3):
+        raise refusal("at the saved estimates it gives another likelihood")
     return origin
 
 

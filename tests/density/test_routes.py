@@ -10,7 +10,8 @@ import torch
 from support import Oral, assert_same_fit, build, density_of, design, line_data, oral_data
 
 import torchnlme as nlme
-from torchnlme._density import model_density
+from torchnlme._density import compiled
+from torchnlme._native.symbolic import nominal_rows
 from torchnlme._samplers.modes import find_modes
 
 
@@ -145,25 +146,29 @@ def test_log_of_zero_on_an_unscored_row_does_no_harm(wrap, method):
 
 
 @pytest.mark.filterwarnings("ignore::torchnlme.SpeedWarning")
-@pytest.mark.parametrize("curvature", ["hessian", "expected", "linearised", "outer"])
+@pytest.mark.parametrize("curvature", ["hessian", "expected", "linearised", "outer", "differences"])
 def test_machine_code_and_torch_func_find_the_same_proposal(curvature):
     found = []
     for native in (True, False):
         model = Oral()
         model.error = nlme.CombinedError(0.5, 0.1)
         with density_of(model, oral_data(6).iloc[5:]) as density:
-            density._digest = density._digest if native else None
+            density._compiled = density._compiled if native else None
             found.append(find_modes(density, density.coordinates.start, density.zeros(6, 1, 3), curvature=curvature))
     torch.testing.assert_close(*found, rtol=1e-7, atol=1e-8)
+
+
+def all_kernels():
+    return {kernel for jobs in compiled._kernels.values() for kernel in jobs.values()}
 
 
 def test_compiled_code_is_reused_but_never_outlives_a_change():
     setting = {"offset": 0.0}
     model, frame = line(lambda p, x: p.b + p.s * x.time + setting["offset"]), line_data()
     first = nlme.fit(model, frame)
-    kernels = set(map(id, model_density._kernels.values()))
+    kernels = all_kernels()
     nlme.fit(model, line_data(20, seed=1))
-    assert set(map(id, model_density._kernels.values())) <= kernels
+    assert all_kernels() <= kernels
     setting["offset"] = 3.0
     assert nlme.fit(model, frame).estimates.loc["b", "estimate"] == pytest.approx(
         first.estimates.loc["b", "estimate"] - 3, abs=0.05
@@ -181,4 +186,4 @@ def test_one_long_subject_does_not_make_the_others_pay():
 
     with pytest.warns(nlme.SpeedWarning):
         np.testing.assert_allclose(nlme.predict(line(prediction), frame), 8 + frame["time"])
-    assert max(seen) == 5000
+    assert max(size for size in seen if size != nominal_rows.get()) == 5000

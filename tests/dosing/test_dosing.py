@@ -10,7 +10,8 @@ from scipy import linalg
 from support import assert_recovers, build, constant, density_of, design
 
 import torchnlme as nlme
-from torchnlme._density.subject import Predictions
+from torchnlme._density.jobs import GRADIENT, PREDICTIONS, Job, hessian_job
+from torchnlme._density.population import Inputs
 from torchnlme._native.control import hessian
 
 pytestmark = pytest.mark.filterwarnings("error::torchnlme.SpeedWarning")
@@ -127,16 +128,9 @@ def test_the_torch_route_gives_the_same_for_a_batch(forward):
     with density_of(
         model(forward), pd.concat(frames).assign(y=1.0).assign(y=lambda f: f["y"].mask(f["evid"] > 0))
     ) as density:
-        density._digest = None
-        got = density.run(Predictions(), "rows", density.coordinates.start, density.zeros(1, 1, 0)).flatten()
+        density._compiled = None
+        got = density.by_row(PREDICTIONS.task, density.zeros(1, 1, 0)).flatten()
     np.testing.assert_allclose(got, np.concatenate([superposed(each) for each in frames[::-1]]), rtol=1e-5, atol=1e-9)
-
-
-def derivatives(subject, theta, own, u):
-    value, gradient, second, _ = hessian(
-        lambda part: subject.log_joint(torch.cat([theta[:-5], part, theta[-1:]]), u), theta[-5:-1]
-    )
-    return torch.cat([value[None], gradient, second.flatten()])
 
 
 @pytest.mark.parametrize(("forward", "tolerance"), [(closed, 1e-5), (solved, 2e-3)])
@@ -155,7 +149,12 @@ def test_sensitivities_to_lag_fraction_rate_and_duration(forward, tolerance):
         theta = density.coordinates.start
 
         def at(theta):
-            return density.run(derivatives, "map", theta, density.zeros(1, 1, 0))[0, 0]
+            inputs = theta[None, None]
+            first = density.run(GRADIENT, inputs)[0, 0]
+            second = -density.run(hessian_job("hessian"), inputs, torch.eye(len(theta))[None, -5:-1], inputs)[
+                0, :, -5:-1
+            ]
+            return torch.cat([first[:1], first[-5:-1], second.flatten()])
 
         slopes = torch.stack(
             [(at(theta + step) - at(theta - step)) / 2e-4 for step in 1e-4 * torch.eye(len(theta))[-5:-1]]
@@ -228,12 +227,12 @@ def test_where_ka_equals_the_elimination_rate():
         error=nlme.AdditiveError(1),
     )
 
-    def slopes(subject, theta, own, u):
-        value, first, second, _ = hessian(lambda t: (subject.forward(t, u)[0].loc.sum(), t), theta)
+    def slopes(subject, inputs):
+        value, first, second, _ = hessian(lambda own: (subject.forward(Inputs(own, None)).loc.sum(), own), inputs.own)
         return torch.stack([value, first[0], second[0, 0]])
 
     with density_of(one, pd.DataFrame({"id": 1, "time": time, "amt": [100, 0, 0, 0], "y": [None, 1, 1, 1]})) as density:
-        got = density.run(slopes, "map", density.coordinates.start, density.zeros(1, 1, 0))[0, 0]
+        got = density.run(Job(slopes), density.coordinates.start[None, None])[0, 0]
     base = 10 * time * torch.exp(-0.2 * time)
     expected = [0.2 * base, base * (1 - 0.1 * time), base * (0.2 * time**2 / 3 - time)]
     torch.testing.assert_close(got, torch.stack(expected).sum(1))

@@ -4,50 +4,11 @@ import math
 
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
+from native.harness import check_with_derivatives, compiled, plain, problems
 from torch.nn import functional as F
 
-from torchnlme._density.density import weighted_average
-from torchnlme._density.session import running
 from torchnlme._native.control import hessian, jacobian, scan, while_loop
-from torchnlme._native.emit import Widths
 from torchnlme._native.graph import Untraceable
-from torchnlme._native.kernel import Kernel
-
-STARTS = torch.tensor([0, 3, 8, 15])
-
-
-@pytest.fixture(autouse=True)
-def _double():
-    with running():
-        yield
-
-
-def inputs(draws=3):
-    generator = torch.Generator().manual_seed(0)
-    return 0.2 + torch.rand(15, 2, generator=generator), 0.2 + torch.rand(3, draws, 2, generator=generator)
-
-
-def compiled(function, table, draws, mode="map", threads=1):
-    kernel = Kernel(
-        lambda shared, cells, own, u: function(cells[:, 0], cells[:, 1], u), Widths(0, 2, 0, draws.shape[2]), mode
-    )
-    return kernel(torch.zeros(0), table, STARTS, torch.arange(3), torch.zeros(3, 0), draws, threads)
-
-
-def plain(function, table, draws):
-    return torch.stack(
-        [torch.stack([function(*table[a:b].T, u) for u in own]) for a, b, own in zip(STARTS, STARTS[1:], draws)]
-    )
-
-
-def check_with_derivatives(expression):
-    def task(t, w, u):
-        value, gradient, second, _ = hessian(lambda u: ((expression(t, w, u) * 1.0).sum(), u), u)
-        return torch.cat([value[None], gradient, second.flatten()])
-
-    torch.testing.assert_close(compiled(task, *inputs()), plain(task, *inputs()), rtol=1e-8, atol=1e-9)
 
 
 def assigned(t, w, u):
@@ -57,6 +18,13 @@ def assigned(t, w, u):
     value = out.prod(1) + 1
     value[t < 0.5] = 0.25
     return value
+
+
+def filled_in(t, w, u):
+    out = torch.zeros(3)
+    out[0] = u[0]
+    out[1:] += u**2
+    return (2 * out).prod() * t
 
 
 UNARY = [
@@ -94,6 +62,7 @@ EXPRESSIONS = {
     "softmax": lambda t, w, u: (t[:, None] * u).softmax(-1)[:, 0] + (w[:, None] * u).log_softmax(1).flip(1)[:, 0],
     "lookup": lambda t, w, u: (u**2)[(t > 0.6).long()] * torch.tensor([2.0, 3.0])[(w > 0.6).long()],
     "assignment": assigned,
+    "assignment to a constant": filled_in,
 }
 
 
@@ -132,31 +101,17 @@ def test_functions_over_their_whole_range(function):
     values = (
         sizes if function is torch.lgamma else torch.cat([sizes, -sizes, torch.tensor([math.inf, -math.inf, math.nan])])
     )
-    got = compiled(lambda t, w, u: function(u), inputs()[0], values[None, :, None])[0, :, 0]
+    got = compiled(lambda t, w, u: function(u), problems([1])._replace(draws=values[None, :, None]))[0, :, 0]
     absolute = 1e-14 if function in (torch.lgamma, torch.special.log_ndtr) else 1e-300
     torch.testing.assert_close(got, function(values), rtol=2e-14, atol=absolute, equal_nan=True)
 
 
-LEAVES = st.sampled_from([lambda t, w, u: t, lambda t, w, u: w * u[0], lambda t, w, u: u[1], lambda t, w, u: 0 * t + 1])
-JOINS = st.sampled_from(
-    [
-        torch.add,
-        torch.mul,
-        lambda a, b: a / (1 + b * b),
-        lambda a, b: torch.where(a > 0.7071, b.sin(), a),
-        lambda a, b: a.sum().tanh() * b,
-        lambda a, b: a.reshape(-1).cumsum(0).sigmoid() - b,
-    ]
-)
+def test_a_hessian_by_forward_mode_twice():
+    def task(t, w, u):
+        value, gradient, second, _ = hessian(lambda u: (EXPRESSIONS["powers"](t, w, u).sum(), u), u)
+        return torch.cat([value[None], gradient, second.flatten()])
 
-
-@given(
-    st.recursive(
-        LEAVES, lambda inner: st.builds(lambda j, a, b: lambda *s: j(a(*s), b(*s)), JOINS, inner, inner), max_leaves=7
-    )
-)
-def test_random_expressions(expression):
-    check_with_derivatives(lambda t, w, u: expression(t, w, u) * u[0])
+    torch.testing.assert_close(compiled(task, problems()), plain(task, problems()), rtol=1e-9, atol=1e-9)
 
 
 def test_loops_end_for_each_draw_on_its_own_and_have_derivatives():
@@ -174,26 +129,14 @@ def test_loops_end_for_each_draw_on_its_own_and_have_derivatives():
 
 
 def test_a_power_of_zero_has_finite_derivatives():
+    def power(t, w, u):
+        return ((u[0] * (t - t[0]).abs()) ** u[1])[0]
+
     def slopes(t, w, u):
-        return jacobian(lambda u: ((u[0] * (t - t[0]).abs()) ** u[1], u), u)[1][0]
+        return jacobian(lambda u: (power(t, w, u), u), u)[1]
 
-    assert (compiled(slopes, *inputs()) == 0).all()
-
-
-def test_weighted_averages_survive_huge_weights_and_failed_draws():
-    def task(t, w, u):
-        return torch.stack([900 * u[0] + t.sum() + (u[1] - 0.3).log(), u[1], (u[1] - 0.3).sqrt()])
-
-    table, draws = inputs(draws=21)
-    torch.testing.assert_close(compiled(task, table, draws, "average"), weighted_average(plain(task, table, draws)))
-
-
-def test_threads_do_not_change_the_result():
-    table, draws = inputs(draws=400_000)
-    one, two = (
-        compiled(lambda t, w, u: (t * u[0]).exp().sum() * u, table, draws, "average", threads) for threads in (1, 2)
-    )
-    assert torch.equal(one, two)
+    assert (compiled(slopes, problems()) == 0).all()
+    assert (compiled(power, problems(), gradients=(0,)) == 0).all()
 
 
 def overwrite_first_row(t, w, u):
@@ -215,4 +158,4 @@ def overwrite_first_row(t, w, u):
 )
 def test_what_cannot_be_traced_says_why(function, reason):
     with pytest.raises(Untraceable, match=reason):
-        compiled(function, *inputs())
+        compiled(function, problems())

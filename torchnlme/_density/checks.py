@@ -10,7 +10,6 @@ from .._errors import DataError, DataWarning, ModelError, listed, warn
 from .._model.hazard import Events
 from .model_density import ModelDensity
 from .outcomes import in_support, is_gaussian, prediction, row_log_density
-from .subject import ModelSubject
 
 
 def require_observations(records: Records) -> None:
@@ -96,9 +95,8 @@ def _explain(density: ModelDensity, position: int) -> None:
     """Run one subject in plain torch, and name the first row that has no likelihood."""
     records, table = density.records, density.table
     span = slice(*table.starts[position : position + 2])
-    subject = ModelSubject(density.coordinates, table, density.own_cells(position))
-    returned = subject.forward(density.coordinates.start.to(density.dtype), density.zeros(density.dimension))[0]
-    for endpoint, distribution in subject.endpoints(returned).items():
+    subject, inputs = density.subject(position, density.coordinates.start, density.zeros(density.dimension))
+    for endpoint, distribution in subject.distributions(inputs).items():
         rows = subject.observed(endpoint)
         for index in torch.nonzero(~row_log_density(distribution, rows).isfinite())[:1, 0].tolist():
             row = table.rows[span][index]

@@ -89,6 +89,6 @@ class Coordinates:
         """The free coordinates that cease to matter when this one is at its bound."""
         return []
 
-    def transport(self, old: Tensor, new: Tensor, centred: Sequence[bool]) -> tuple[Tensor, Tensor] | None:
-        """How the random effects' coordinates change with theta, as `u @ matrix.T + offset`; None if they do not."""
-        return None
+    def transport(self, old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
+        """The u that gives the same individual parameters under the new theta, as `u @ matrix.T + offset`."""
+        raise NotImplementedError

@@ -1,50 +1,48 @@
-"""Runs a task, a function of one subject and one draw, over many subjects and draws."""
+"""What samplers and estimators can ask about each subject's joint density of data and random effects."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._native.emit import Mode
+from .._native.program import Algebra
 from .coordinates import Coordinates
+from .expansion import Expansion
 from .ranks import add_up
-from .subject import Curvature, Subject
 
-_CHUNK_VALUES = 4_000_000
+Curvature = Literal["linearised", "hessian", "expected", "outer"]
+# Two more are internal. One is linearised with the residual variance held at its value for u = 0, as in FO and FOCE.
+# The other is the Hessian by differences of the gradient.
+Shape = Curvature | Literal["no interaction", "differences"]
+Result = TypeVar("Result")
 
-
-class Task(Protocol):
-    """`own` holds numbers of this subject's, and `draw` of this draw's. Tasks that are equal share compiled code."""
-
-    def __call__(self, subject: Any, theta: Tensor, own: Tensor, draw: Tensor, /) -> Tensor: ...
-
-    def __hash__(self) -> int: ...
+_CHUNK_VALUES = 3_000_000
 
 
-@dataclass(frozen=True)
-class LogJoint:
-    """The log joint density at the draw u, then the individual parameters."""
+class Search(NamedTuple):
+    """How to look for modes. It ends when Newton's step promises less than `tolerance` in twice the log density."""
 
-    def __call__(self, subject: Subject, theta: Tensor, own: Tensor, draw: Tensor) -> Tensor:
-        value, parameters = subject.log_joint(theta, draw)
-        return torch.cat([value[..., None], parameters], -1)
+    kind: Shape
+    tolerance: float
+    most_steps: int
+    first_radius: float = 2.0  # standard deviations of the random effects
 
 
 class Density(ABC):
     """The subjects that this process holds. `subjects` picks some by position, and always lives on the CPU.
 
-    `own` is `[subjects, width]`, and `draws` is `[subjects or 1, draws, width]`.
+    `u` is `[subjects or 1, draws, dimension]`, and results keep its first two dimensions.
     """
 
     coordinates: Coordinates
     dimension: int  # of u
-    n_individual: int  # The number of individual parameters.
-    curvature: Curvature = "hessian"  # The one that suits this model best.
+    usual_curvature: Shape = "hessian"  # The one that suits this model best.
+    least_precision = 1e-2  # A curvature in u below this is repaired.
     cheap = False  # Whether thousands of draws a subject cost next to nothing.
+    spare_draws: float = 2**17  # About as many as take a few seconds.
 
     def __init__(
         self, labels: Sequence[Any] | np.ndarray, device: torch.device, dtype: torch.dtype, distributed: bool = False
@@ -55,39 +53,42 @@ class Density(ABC):
         self.n_subjects = int(self.total(torch.ones(self.size, device=device))) if distributed else self.size
 
     @abstractmethod
-    def _run(self, task: Task, mode: Mode, theta: Tensor, own: Tensor, draws: Tensor, subjects: Tensor) -> Tensor: ...
-
-    def run(
-        self,
-        task: Task,
-        mode: Mode,
-        theta: Tensor,
-        draws: Tensor,
-        own: Tensor | None = None,
-        subjects: Tensor | None = None,
-    ) -> Tensor:
-        """The task's output vector, in one of three modes.
-
-        "map" gives `[subjects, draws, outputs]`. "rows" is for a task that gives `[rows, outputs]`, and gives
-        `[all the subjects' rows, draws, outputs]`. "average" takes the first output as a log weight and gives
-        `[subjects, outputs + 1]`: the log of the mean weight, the weighted means, and the effective number of draws.
-        """
-        subjects = self.everyone if subjects is None else subjects
-        own = draws.new_empty(subjects.shape[0], 0) if own is None else own
-        return self._run(task, mode, theta.to(self.dtype), own.to(self.dtype), draws.to(self.dtype), subjects)
-
     def log_joint(self, theta: Tensor, u: Tensor, subjects: Tensor | None = None) -> Tensor:
-        """`[subjects, draws]`. A draw at which the model fails has no probability."""
-        value = self.run(LogJoint(), "map", theta, u, subjects=subjects)[..., 0]
-        return value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        """log p(y, u; theta). A draw at which the model fails has no probability."""
+
+    @abstractmethod
+    def curvature(
+        self, theta: Tensor, u: Tensor, kind: Shape, subjects: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The log joint density, its gradient in u, and the precision of a normal approximation there."""
+
+    def expand(self, theta: Tensor) -> Expansion:
+        """Only a density whose theta is estimated has this."""
+        raise NotImplementedError
+
+    def compiled_search(self, theta: Tensor, starts: Tensor, search: Search, subjects: Tensor | None) -> Tensor | None:
+        """What `_samplers.modes.climb` would give, if there is machine code for it."""
+        return None
+
+    def by_subject(
+        self, key: Hashable, algebra: Algebra, shared: Sequence[Tensor], own: Sequence[Tensor], subjects: Tensor
+    ) -> list[Tensor] | None:
+        """The results of a `Program` around the log likelihood and its gradient, if there can be one."""
+        return None
 
     def derivatives_failed(self) -> bool:
         """Told that derivatives were not finite where the density was. Gives whether another route is now in use."""
         return False
 
-    def chunks(self, subjects: Tensor, width: int) -> Iterator[Tensor]:
+    def chunks(self, subjects: Tensor, width: int) -> Sequence[Tensor]:
         """Pieces small enough to hold `width` numbers for each subject."""
-        yield from subjects.split(max(_CHUNK_VALUES // max(width, 1), 1))
+        needed = -(-len(subjects) * width // _CHUNK_VALUES)
+        # An even number of equal ones keeps two cores busy.
+        return subjects.tensor_split(max(min(needed + needed % 2 * (needed > 1), len(subjects)), 1))
+
+    def for_each(self, work: Callable[[Any], Result], pieces: Sequence[Any]) -> list[Result]:
+        """Independent pieces of work, on several threads if the density allows."""
+        return [work(piece) for piece in pieces]
 
     def total(self, values: Tensor) -> Tensor:
         """The sum over all subjects of values that have this process's subjects, or partial sums, first.
@@ -101,10 +102,5 @@ class Density(ABC):
         return torch.zeros(shape, dtype=self.dtype, device=self.device)
 
 
-def weighted_average(outputs: Tensor) -> Tensor:
-    """The mode "average", from the mode "map"."""
-    log_weights = outputs[..., 0].nan_to_num(-torch.inf, -torch.inf, -torch.inf).double()
-    weights = log_weights.softmax(1)
-    means = (weights[:, None, :] @ outputs[..., 1:].nan_to_num(0.0, 0.0, 0.0).double())[:, 0]
-    log_mean = log_weights.logsumexp(1) - log_weights.new_full((), outputs.shape[1]).log()
-    return torch.cat([log_mean[:, None], means, 1 / (weights**2).sum(1, keepdim=True)], 1)
+def no_probability_if_undefined(value: Tensor) -> Tensor:
+    return value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)

@@ -1,7 +1,7 @@
 """The density of an `nlme.Model`: as machine code where it can be traced, and through torch where it cannot."""
 
-from collections import OrderedDict
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -17,26 +17,26 @@ from .._errors import DataError, SpeedWarning, warn
 from .._model.hazard import Events, is_repeated
 from .._model.model import Model, working_copy
 from .._model.table import Table
-from .._native.arrays import nominal_rows
-from .._native.emit import Mode, Widths
-from .._native.graph import Graph, Untraceable, fingerprint
+from .._native import newton
+from .._native.graph import TooLarge, Untraceable
 from .._native.kernel import Kernel
-from .._native.trace import trace
-from .batched import Batched, Function
-from .density import Density, Task
+from .._native.program import Algebra, program
+from .._native.threads import share
+from .batched import Batched
+from .compiled import Compiled, Function, Traits
+from .density import Density, Result, Search, Shape, no_probability_if_undefined
+from .jobs import GRADIENT, PREDICTIONS, VALUE, Job, gradient_job, product_job
+from .model_expansion import Layout, ModelExpansion
 from .outcomes import is_gaussian, prediction
-from .population import Population
+from .population import Inputs, Population
 from .ranks import all_equal
-from .routes import Probe, choose_batching, choose_modes, matches_plain_torch, of_each_length
+from .routes import Probe, choose_batching, choose_modes, code_matches_plain_torch
 from .session import available_threads
 from .subject import ModelSubject, add_outcomes
 
-_KERNELS_KEPT = 256
-_OTHER_ROWS = 317  # A trace that differs with this many rows has their number in it.
-
-# A key begins with a digest of the model's whole trace, constants included. Every fit traces its model anew, so code
-# is reused only for a model that computes exactly the same thing. A string is the reason that there is no kernel.
-_kernels: OrderedDict[tuple[Any, ...], Kernel | str] = OrderedDict()
+_DIFFERENCE = 1e-4  # in u, for a Hessian by differences
+# In instructions of the model's value: a few seconds' worth, and what importance sampling adds for each dimension.
+_SPARE, _OVERHEAD = 6e10, 1000
 
 
 def _ingredients(distribution: Any) -> Iterator[Tensor]:
@@ -68,24 +68,21 @@ class ModelDensity(Density):
         self.records, self.table, self._scoring = records, Table(records, share or slice(None)), scoring
         super().__init__(records.ids[self.table.subjects], device, dtype, share is not None)
         self.coordinates = Population(working_copy(model, device, dtype), self.table, device)
-        self.dimension, self.n_individual = len(self.coordinates.effects), len(self.coordinates.declared)
+        self.dimension = len(self.coordinates.effects)
         add_outcomes(self.table)
         add_doses(self.table)
         self.cells = self.table.matrix(dtype, device)
-        self._starts = torch.from_numpy(self.table.starts)
         # Examples of what forward returns, by its own keys and by the data's. Only their kinds mean anything.
         self.returned: dict[Any, Any] = {}
         self.distributions: dict[Endpoint, Any] = {}
-        self._digest: tuple[Any, ...] | None = None
-        self._why_slow = ""
-        self._loops = self._counts_rows = False
+        self._compiled: Compiled | None = None
+        self._expanded: tuple[Tensor, ModelExpansion] | None = None
+        self._traits, self._why_slow = Traits(), ""
         if device.type == "cpu" and dtype == torch.float64:
-            self._trace()
-        self.cheap = self._digest is not None
+            self._compile()
+        self.cheap = self._compiled is not None
         if not self.cheap:
-            self._everything(
-                self.coordinates.start.to(dtype), self.own_cells(0), self.zeros(0), self.zeros(self.dimension)
-            )
+            self._everything(*self.subject(0, self.coordinates.start, self.zeros(self.dimension)))
         self.dealt = share is not None and share.step is not None  # Whether other processes hold these records too.
         layout = [entry.name for entry in self.coordinates.entries], self.coordinates.effects, list(self.distributions)
         if self.distributed and not all_equal(layout, device):
@@ -93,8 +90,18 @@ class ModelDensity(Density):
                 "The processes' shares give the model different parameters. Each share needs every level of each "
                 "category, every endpoint and as many occasions; or else give each process the whole data."
             )
-        # Second derivatives through a solver cost far more than they gain in acceptance.
-        self.curvature = "expected" if self._loops and self.gaussian else "hessian"
+        # Second derivatives through a solver cost far more, to compile and to run, than a proposal gains by them.
+        if self._traits.loops:
+            self.usual_curvature = "expected" if self.gaussian else "differences"
+
+    @cached_property
+    def spare_draws(self) -> float:  # type: ignore[override]
+        kernel, cost = self._kernel(VALUE), _SPARE / Density.spare_draws
+        if kernel and self._compiled:
+            middle = self.everyone[self.size // 2, None]
+            inputs = self.coordinates.inputs(self.coordinates.start, self.zeros(1, 1, self.dimension), middle)
+            cost = kernel.instructions(self._compiled.data, middle, inputs) + _OVERHEAD * (2 + self.dimension)
+        return _SPARE * self.n_subjects / float(self.total(self.coordinates.tensor([cost * self.size])))
 
     @property
     def censored(self) -> bool:
@@ -117,19 +124,28 @@ class ModelDensity(Density):
         """The model's own key for one of the data's endpoints."""
         return endpoint if endpoint in self.returned else next(iter(self.returned))
 
-    def own_cells(self, position: int) -> Tensor:
-        """One subject's rows of the table."""
-        return self.cells[self.table.starts[position] : self.table.starts[position + 1]]
+    def subject(self, position: int, theta: Tensor, u: Tensor) -> tuple[ModelSubject, Inputs]:
+        """One subject in plain torch, and its inputs at this u."""
+        subject = ModelSubject(
+            self.coordinates, self.table, self.cells[slice(*self.table.starts[position : position + 2])]
+        )
+        inputs = self.coordinates.inputs(theta, u[None, None], self.everyone[position, None])[0, 0]
+        return subject, self.coordinates.unpack(inputs.to(self.dtype), subject.x)
 
-    def function(self, task: Task) -> Function:
-        return lambda theta, cells, own, draw: task(ModelSubject(self.coordinates, self.table, cells), theta, own, draw)
+    # Running a job
 
-    def _everything(self, theta: Tensor, cells: Tensor, own: Tensor, u: Tensor) -> Tensor:
-        """A vector that depends on all that any task can ask of the model."""
-        subject = ModelSubject(self.coordinates, self.table, cells)
-        returned, parameters, log_prior = subject.forward(theta, u)
+    def function(self, task: Callable[..., Tensor]) -> Function:
+        def of_cells(cells: Tensor, *vectors: Any) -> Tensor:
+            subject = ModelSubject(self.coordinates, self.table, cells)
+            return task(subject, *(self.coordinates.unpack(vector, subject.x) for vector in vectors))
+
+        return of_cells
+
+    def _everything(self, subject: ModelSubject, inputs: Inputs) -> Tensor:
+        """A vector that depends on all that any job can ask of the model."""
+        returned = subject.forward(inputs)
         self.returned = subject.by_key(returned)
-        parts = [log_prior]
+        parts = list(self.coordinates.parameters(inputs).values())
         if self._scoring:
             self.distributions = subject.endpoints(returned)
             parts.append(subject.row_log_density(self.distributions))
@@ -138,47 +154,31 @@ class ModelDensity(Density):
             # An odd mean need not slow a fit down, whose log density already covers the same ground.
             with suppress(NotImplementedError, *[Untraceable] * self._scoring):
                 parts.append(prediction(distribution))
-        # Adding zero keeps the sum of a constant in the graph, where it does not depend on the nominal number of rows.
-        return torch.cat(
-            [torch.stack([(part + 0 * cells[0, 0]).sum().to(u.dtype) for part in dict.fromkeys(parts)]), parameters]
-        )
+        return torch.stack([part.sum().to(self.dtype) for part in dict.fromkeys(parts)])
 
-    def _traced(self, rows: int) -> tuple[Graph, tuple[Any, ...]]:
-        token = nominal_rows.set(rows)
-        try:
-            outputs = trace(self._everything, len(self.coordinates.start), self.cells.shape[1], 0, self.dimension)
-        finally:
-            nominal_rows.reset(token)
-        kinds = tuple((key, type(each).__name__) for key, each in self.returned.items())
-        return outputs.graph, (fingerprint(list(outputs.nodes)), kinds, tuple(self.table.positions))
+    def _kinds(self) -> Any:
+        """What jobs may depend on beside the model's trace."""
+        internal = [key for key in self.table.positions if isinstance(key, tuple)]
+        outcomes = [(key, type(each).__name__) for key, each in self.returned.items()]
+        return tuple(outcomes), tuple(internal), self.records.roles.get("time"), self.coordinates.n_own
 
-    def _trace(self) -> None:
+    def _compile(self) -> None:
         try:
-            graph, digest = self._traced(nominal_rows.get())
-            if graph.least_rows > self.table.lengths[0]:
-                raise Untraceable(f"it slices {graph.least_rows} rows, and some subjects have fewer")
-            new = all(key[0] != digest for key in _kernels)
-            if new and self._traced(_OTHER_ROWS)[1] != digest:
-                raise Untraceable("it computes with the number of rows, such as len(x.time); x.wt.mean() is fine")
+            compiled = Compiled(self.table, self.cells, self.function(self._everything), self._kinds)
+        except TooLarge:
+            raise
         except Exception as error:  # If it is the model's own fault, plain torch raises it again, on real values.
             self._why_slow = str(error) if isinstance(error, Untraceable) else f"tracing it raised {error!r}"
             return
-        self._digest, self._counts_rows = digest, graph.counts_rows
-        self._loops = any(state.loop.condition for state in graph.closed)
-        self._check_machine_code(new)
+        self._compiled, self._traits = compiled, compiled.traits
+        if self._kernel(self._probe.job) and code_matches_plain_torch(compiled, self.table, self._probe):
+            compiled.keep()
+        else:
+            self._compiled = None
+            self._why_slow = self._why_slow or "its trace gives other values than it does: it may branch on len(x.time)"
 
-    def _kernel(self, task: Task, mode: Mode, theta: Tensor, own: Tensor, draws: Tensor) -> Kernel | None:
-        widths = Widths(theta.shape[0], self.cells.shape[1], own.shape[1], draws.shape[2])
-        key = (self._digest, task, mode, widths)
-        if key not in _kernels:
-            try:
-                _kernels[key] = Kernel(self.function(task), widths, mode)
-            except Untraceable as reason:
-                _kernels[key] = str(reason)
-            if len(_kernels) > _KERNELS_KEPT:
-                _kernels.popitem(last=False)
-        _kernels.move_to_end(key)
-        kernel = _kernels[key]
+    def _kernel(self, job: Job) -> Kernel | None:
+        kernel = None if self._compiled is None else self._compiled.kernel(job, self.function(job.task))
         if isinstance(kernel, str):
             self._why_slow = kernel
             return None
@@ -186,35 +186,36 @@ class ModelDensity(Density):
 
     @property
     def _probe(self) -> Probe:
-        return Probe(self.coordinates.start.to(self.dtype), self.dimension, self.function, self._scoring)
-
-    def _check_machine_code(self, new: bool) -> None:
-        """Against the model as it was written. A solver is slow in plain torch, so it is tried only when it is new."""
-        most = self.size if self._counts_rows else int(new) if self._loops else 16 if new else 2
-        if not most:
-            return
-        task, mode = self._probe.values
-        job = self._probe.job(task, mode, of_each_length(self.table.lengths, most), 1)
-        kernel = self._kernel(task, mode, *job[2:5])
-        result = None if kernel is None else self._launch(kernel, *job[2:])
-        if result is not None and self._loops and result.isnan().any():
-            return  # Plain torch would take minutes to give up on the same equations.
-        if result is None or not matches_plain_torch(self.table, self.cells, *job, result):
-            for key in [key for key in _kernels if key[0] == self._digest]:
-                del _kernels[key]
-            self._digest = None
-            self._why_slow = self._why_slow or "its trace gives other values than it does: it may branch on len(x.time)"
+        return Probe(self.coordinates, self.dtype, self.function, VALUE if self._scoring else PREDICTIONS)
 
     @cached_property
     def _batched(self) -> Batched:
         # Padding would show in a count of the rows, perhaps only for subjects that the check does not try.
-        batched = Batched(self.table, self.cells, padded=not (self._counts_rows or "number of rows" in self._why_slow))
+        counts_rows = self._traits.counts_rows or "number of rows" in self._why_slow
+        batched = Batched(self.table, self.cells, padded=not counts_rows)
         problem = choose_batching(batched, self._probe) or self._why_slow
         if problem:
             warn(f"The model runs in plain torch, more slowly than it could, because {problem}.", SpeedWarning)
         if self._scoring:
             choose_modes(batched, self._probe)
         return batched
+
+    def run(self, job: Job, *vectors: Tensor, subjects: Tensor | None = None) -> Tensor:
+        """`[subjects, draws, results]`, or for a job by row `[all the subjects' rows, draws, results]`.
+
+        Each vector is `[subjects or 1, draws or 1, inputs]`. Those beyond the job's are ignored.
+        """
+        subjects = self.everyone if subjects is None else subjects
+        inputs = vectors[0] if job.vectors == 1 else torch.cat(torch.broadcast_tensors(*vectors[: job.vectors]), 2)
+        kernel = self._kernel(job)
+        if kernel is None or self._compiled is None:
+            return self._batched(self.function(job.task), job, inputs.to(self.dtype), subjects).double()
+        return kernel(self._compiled.data, subjects, inputs, self.coordinates.width, available_threads())
+
+    def by_row(self, task: Callable[..., Tensor], u: Tensor, subjects: Tensor | None = None) -> Tensor:
+        """A task that gives a vector for each row, at the model's own values."""
+        inputs = self.coordinates.inputs(self.coordinates.start, u, subjects)
+        return self.run(Job(task, by_row=True), inputs, subjects=subjects)
 
     def derivatives_failed(self) -> bool:
         batched = vars(self).get("_batched")
@@ -223,11 +224,99 @@ class ModelDensity(Density):
         batched.modes = ("forward",)
         return True
 
-    def _launch(self, kernel: Kernel, theta: Tensor, own: Tensor, draws: Tensor, subjects: Tensor) -> Tensor:
-        return kernel(theta, self.cells, self._starts, subjects, own, draws, available_threads())
+    def by_subject(
+        self, key: Hashable, algebra: Algebra, shared: Sequence[Tensor], own: Sequence[Tensor], subjects: Tensor
+    ) -> list[Tensor] | None:
+        # In a solver, each lane would wait for the slowest of several subjects.
+        if self._compiled is None or self._traits.loops or (kernel := self._kernel(GRADIENT)) is None:
+            return None
+        links = tuple((each._link, bool(each.omega)) for each in self.coordinates.declared.values())
+        found = program((key, links), algebra, shared, own)
+        width, threads = self.coordinates.width, available_threads()
+        return found(kernel, self._compiled.data, subjects, width, shared, own, threads) if found else None
 
-    def _run(self, task: Task, mode: Mode, theta: Tensor, own: Tensor, draws: Tensor, subjects: Tensor) -> Tensor:
-        kernel = None if self._digest is None else self._kernel(task, mode, theta, own, draws)
-        if kernel is None:
-            return self._batched(self.function(task), mode, theta, own, draws, subjects)
-        return self._launch(kernel, theta, own, draws, subjects)
+    def for_each(self, work: Callable[[Any], Result], pieces: Sequence[Any]) -> list[Result]:
+        results: dict[int, Result] = {}
+        threads = available_threads() if self._kernel(GRADIENT) else 1
+        share(lambda number: results.update({number: work(pieces[number])}), range(len(pieces)), threads)
+        return [results[number] for number in range(len(pieces))]
+
+    # The joint density
+
+    def _log_prior(self, u: Tensor) -> Tensor:
+        return -0.5 * ((u * u).sum(-1) + self.dimension * math.log(2 * math.pi))
+
+    def log_joint(self, theta: Tensor, u: Tensor, subjects: Tensor | None = None) -> Tensor:
+        value = self.run(VALUE, self.coordinates.inputs(theta, u, subjects), subjects=subjects)[..., 0]
+        return no_probability_if_undefined(value + self._log_prior(u)).to(self.dtype)
+
+    def individual(self, theta: Tensor, u: Tensor) -> Tensor:
+        """Every subject's parameters on their natural scale."""
+        return self.coordinates.individual(self.coordinates.inputs(theta, u))
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout(self.coordinates)
+
+    def expand(self, theta: Tensor) -> ModelExpansion:
+        """The last is kept, with what it has worked out."""
+        if self._expanded is None or self._expanded[0] is not theta:
+            self._expanded = theta, ModelExpansion(self.coordinates, self._layout, theta, self._gradient)
+        return self._expanded[1]
+
+    def _gradient(self, inputs: Tensor, subjects: Tensor | None) -> Tensor:
+        return self.run(GRADIENT, inputs, subjects=subjects)
+
+    def along_each(self, job: Job, at: Tensor, directions: Tensor, mean: Tensor, subjects: Tensor | None) -> Tensor:
+        """A job at each of `at`, `[subjects, draws, inputs]`, in each of `[subjects or 1, directions, inputs]`."""
+        count = directions.shape[1]
+        vectors = at.repeat_interleave(count, 1), directions.repeat(1, at.shape[1], 1), mean
+        return self.run(job, *vectors, subjects=subjects).unflatten(1, (at.shape[1], count))
+
+    def curvature(
+        self, theta: Tensor, u: Tensor, kind: Shape, subjects: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        population, slots = self.coordinates, self._layout.slots
+        (_, factor, loadings), mean = population.at(theta), population.means(theta, subjects)[:, None]
+        at = population.inputs(theta, u, subjects)
+
+        def in_u(results: Tensor) -> Tensor:
+            return results[..., 1:].index_select(-1, slots) @ factor
+
+        first = self.run(gradient_job(kind), at, mean, mean, subjects=subjects)
+        slope = in_u(first)
+        if kind == "outer":
+            information = slope[..., None] * slope[..., None, :]
+        elif kind == "differences":
+            beside = self.run(GRADIENT, (at[:, :, None] + _DIFFERENCE * loadings.T).flatten(1, 2), subjects=subjects)
+            information = (slope[:, :, None] - in_u(beside).unflatten(1, (at.shape[1], -1))) / _DIFFERENCE
+        else:
+            information = in_u(self.along_each(product_job(kind), at, loadings.T[None], mean, subjects))
+        upper = information.triu(1)
+        precision = upper + upper.mT + torch.diag_embed(1 + information.diagonal(0, -2, -1))
+        return (first[..., 0] + self._log_prior(u)).to(self.dtype), (slope - u).to(self.dtype), precision.to(self.dtype)
+
+    def compiled_search(self, theta: Tensor, starts: Tensor, search: Search, subjects: Tensor | None) -> Tensor | None:
+        if self._compiled is None or search.kind == "outer":
+            return None
+        gradient = self._kernel(gradient_job(search.kind))
+        product = None if search.kind == "differences" else self._kernel(product_job(search.kind))
+        if gradient is None or (product is None and search.kind != "differences"):
+            return None
+        population = self.coordinates
+        found = newton.climb(
+            gradient,
+            product,
+            self._compiled.data,
+            self.everyone if subjects is None else subjects,
+            population.means(theta, subjects),
+            self._layout.slots,
+            population.at(theta).factor,
+            starts,
+            newton.Settings(
+                search.tolerance, search.most_steps, search.first_radius, self.least_precision, _DIFFERENCE
+            ),
+            available_threads(),
+        )
+        found[..., -1] -= 0.5 * self.dimension * math.log(2 * math.pi)
+        return found

@@ -1,14 +1,16 @@
-"""The population model: from theta and a subject's standardised random effects u to its parameters.
+"""The population model: from theta and a subject's standardised random effects u to the model's inputs.
 
-On the transformed scale, phi = coefficients(theta) @ terms + factor(theta) @ u, with u standard normal.
+The inputs are the individual parameters on their transformed scale, the error parameters, any weights, and then the
+effects of each occasion in turn. They are coefficients(theta) @ terms + loadings(theta) @ u, with u standard normal.
 """
 
 import copy
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,11 +24,29 @@ from .._model.residual import ErrorModel
 from .._model.table import Table
 from .._model.terms import Term
 from .._model.views import Columns, internal
-from .._native.control import hold
 from .coordinates import AT_BOUND, Coordinate, Coordinates, Kind
 from .correlation import Correlations
 
 _NEAR_BOUND = 0.1  # standard errors
+
+
+class Inputs(NamedTuple):
+    """One subject's: those that hold on all its rows, and `[rows, parameters]` effects of its occasions, if any."""
+
+    own: Tensor
+    by_row: Tensor | None
+
+    def moved(self, step: Tensor, direction: "Inputs") -> "Inputs":
+        by_row = None if self.by_row is None or direction.by_row is None else self.by_row + step * direction.by_row
+        return Inputs(self.own + step * direction.own, by_row)
+
+
+class Values(NamedTuple):
+    """The population at one theta."""
+
+    coefficients: Tensor  # `[inputs, terms]`. The first term is the constant.
+    factor: Tensor  # The lower triangular root of the random effects' covariance,
+    loadings: Tensor  # and the same with a row for each input.
 
 
 class Population(Coordinates):
@@ -38,14 +58,26 @@ class Population(Coordinates):
         self._declare_variances()
         self._declare_modules()
         super().__init__(self._entries, device)
-        self._last: tuple[Tensor, Tensor, Tensor] | None = None
-        absent = len(self.entries)
-        slots = [[row.get(term, absent) for term in range(len(self._terms))] for row in self.coefficient_slots]
-        self._coefficients = self.index(slots).reshape(-1)
-        self._sds = self.index(self.sd_slots)
-        self.owners = self.index([list(self.declared).index(name) for name, _ in self.effects])
+        self._last: tuple[Tensor, Values] | None = None
+        self.n_own = len(self.coefficient_slots)
+        self.width = self.n_own + self.n_occasions * len(self.by_occasion)
+        names = list(self.declared)
+        self.effect_inputs = [
+            names.index(name)
+            if occasion is None
+            else self.n_own + occasion * len(self.by_occasion) + self.by_occasion.index(name)
+            for name, occasion in self.effects
+        ]
+        slots = np.full((self.width, len(self._terms)), len(self.entries))  # That entry is a zero.
+        for number, own in enumerate(self.coefficient_slots):
+            slots[number, list(own)] = list(own.values())
+        self._coefficients = torch.from_numpy(slots).to(device)
+        self._sds, self._effects = self.index(self.sd_slots), self.index(self.effect_inputs)
         self.terms = torch.from_numpy(np.stack(list(self._terms.values()), 1)).to(device)
-        self._between = self.tensor([occasion is None for _, occasion in self.effects])
+        constants = [self.entries[own[0]] for own in self.coefficient_slots]
+        constants += [constants[names.index(name)] for name in self.by_occasion] * self.n_occasions
+        self.unit_free = self.tensor([entry.link.unit_free for entry in constants]) > 0
+        self.input_starts = self.tensor([abs(entry.start) for entry in constants])
 
     def _add(self, name: str, kind: Kind, value: float, link: Link = IDENTITY, random: bool = False) -> int:
         start = link.to_line(value) if value > link.lower else -math.inf
@@ -55,7 +87,7 @@ class Population(Coordinates):
     def _declare_means(self) -> None:
         table = self._table
         self._terms = {"": np.ones(len(table.subjects))}
-        self.coefficient_slots: list[dict[int, int]] = []
+        self.coefficient_slots: list[dict[int, int]] = []  # For each input, the entry that multiplies each term.
         for name, declared in self.declared.items():
             random = bool(declared.omega)
             slots = {0: self._add(name, "typical", declared.value, declared._link, random)}
@@ -68,12 +100,10 @@ class Population(Coordinates):
                             f"as a factor of p.{name}."
                         )
                         self._terms[term] = table.by_subject(values, f"the term {text!r}", remedy)
-                        table.add(("term", term), values)
                     expanded[term] = declared.covariates.get(term, start)
+            columns = {term: number for number, term in enumerate(self._terms)}
             for term, start in expanded.items():
-                slots[list(self._terms).index(term)] = self._add(
-                    f"beta_{name}_{term}", "coefficient", start, random=random
-                )
+                slots[columns[term]] = self._add(f"beta_{name}_{term}", "coefficient", start, random=random)
             declared.covariates = expanded
             self.coefficient_slots.append(slots)
 
@@ -93,6 +123,7 @@ class Population(Coordinates):
                 self.sd_slots.append(self._add(f"omega_{name}", "omega", declared.omega, link, random=True))
         self._logged = [effect for effect, (name, _) in enumerate(self.effects) if name in signless]
         varying = {name: declared.iov for name, declared in self.declared.items() if declared.iov}
+        self.by_occasion, self.n_occasions = list(varying), 0
         if varying:
             if "occasion" not in table.records.roles:
                 raise DataError(
@@ -101,9 +132,10 @@ class Population(Coordinates):
                 )
             occasions = table.occasions()
             table.add(("occasion",), occasions)
+            self.n_occasions = int(occasions.max()) + 1
             for name, start in varying.items():
-                self.effects += [(name, occasion) for occasion in range(int(occasions.max()) + 1)]
-                self.sd_slots += [self._add(f"iov_{name}", "iov", start, random=True)] * (int(occasions.max()) + 1)
+                self.effects += [(name, occasion) for occasion in range(self.n_occasions)]
+                self.sd_slots += [self._add(f"iov_{name}", "iov", start, random=True)] * self.n_occasions
         numbered = {(self.effects.index((a, None)), self.effects.index((b, None))): r for (a, b), r in pairs.items()}
         self.correlations = Correlations(len(self.effects), numbered, len(self._entries))
         for (first, second), value, start in zip(pairs, pairs.values(), self.correlations.starts):
@@ -125,13 +157,12 @@ class Population(Coordinates):
                 for index, value in zip(np.ndindex(*weight.shape), weight.detach().reshape(-1).tolist()):
                     self._add(path + (f"[{','.join(map(str, index))}]" if index else ""), "other", value)
                 self._weights[id(weight)] = slice(first, len(self._entries))
+        shared = [slot for slot, entry in enumerate(self._entries) if entry.kind in ("error", "other")]
+        self._shift = min(shared, default=0) - len(self.coefficient_slots)  # From one of these entries to its input.
+        self.coefficient_slots += [{0: slot} for slot in shared]
         names = [entry.name for entry in self._entries]
         if len(set(names)) < len(names):
             raise ModelError(f"Two estimates would be called {max(names, key=names.count)}. Rename one parameter.")
-
-    def coefficients(self, values: Tensor) -> Tensor:
-        """`[parameters, terms]`, from the complete vector. The first term is the constant."""
-        return values.index_select(0, self._coefficients).reshape(len(self.declared), len(self._terms))
 
     def sds(self, values: Tensor) -> Tensor:
         sds = values.index_select(-1, self._sds)
@@ -140,75 +171,67 @@ class Population(Coordinates):
         return torch.stack([sd.exp() if effect in self._logged else sd for effect, sd in enumerate(sds.unbind(-1))], -1)
 
     def factor(self, values: Tensor) -> Tensor:
-        """The lower triangular root of the random effects' covariance."""
-        return self.sds(values)[:, None] * self.correlations.root(values)
+        """The lower triangular root of the random effects' covariance, from the complete vector."""
+        return self.sds(values)[..., None] * self.correlations.root(values)
 
-    def effect_coefficients(self, values: Tensor) -> Tensor:
-        """`[effects, terms]`: the mean that each effect varies around is this times the subject's terms."""
-        return self.coefficients(values).index_select(0, self.owners) * self._between.to(values.dtype)[:, None]
+    def at(self, theta: Tensor) -> Values:
+        """An iteration asks for one theta's several times, so the last is kept."""
+        last = self._last
+        if last is None or last[0] is not theta:
+            values = self.complete(theta)
+            factor = self.factor(values)
+            loadings = factor.new_zeros(self.width, len(factor)).index_copy_(0, self._effects, factor)
+            last = self._last = theta, Values(values[self._coefficients], factor, loadings)
+        return last[1]
 
     def effects_at(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """`effect_coefficients` and `factor`. An iteration asks for one theta's several times, so the last is kept."""
-        if self._last is None or self._last[0] is not theta:
-            values = self.complete(theta)
-            self._last = theta, self.effect_coefficients(values), self.factor(values)
-        return self._last[1:]
+        """`[effects, terms]` coefficients of the means that the effects vary around, and the factor."""
+        coefficients, factor, _ = self.at(theta)
+        return coefficients.index_select(0, self._effects), factor
 
-    def individual(
-        self, values: Tensor, u: Tensor, x: Columns, centred: Sequence[bool] = ()
-    ) -> tuple[dict[str, Tensor], Tensor, Tensor]:
-        """A subject's parameters for `forward`; the same as a vector, without occasions; and the log density of u.
+    def terms_of(self, subjects: Tensor | None) -> Tensor:
+        return self.terms if subjects is None else self.terms[subjects.to(self.device, non_blocking=True)]
 
-        `centred` changes no value, only the derivatives in theta. They hold a centred effect's phi still, which keeps
-        the model out of them. For the others they hold u still, which stays accurate as a variance goes to zero.
-        """
-        terms = torch.stack(
-            [torch.ones_like(values[0])] + [internal(x, ("term", term))[0] for term in list(self._terms)[1:]]
+    def means(self, theta: Tensor, subjects: Tensor | None) -> Tensor:
+        """`[subjects, inputs]`; without covariates, one row serves for all."""
+        coefficients = self.at(theta).coefficients
+        if coefficients.shape[1] == 1:
+            return coefficients.T
+        return torch.addmm(coefficients[:, 0], self.terms_of(subjects)[:, 1:], coefficients[:, 1:].T)
+
+    def inputs(self, theta: Tensor, u: Tensor, subjects: Tensor | None = None) -> Tensor:
+        """`[subjects or 1, draws, inputs]`."""
+        return self.means(theta, subjects)[:, None] + u.double() @ self.at(theta).loadings.T
+
+    def individual(self, inputs: Tensor, only_random: bool = False) -> Tensor:
+        """The individual parameters on their natural scale, without occasions."""
+        parts = [
+            declared._link.to_natural(inputs[None, ..., number])
+            for number, declared in enumerate(self.declared.values())
+            if declared.omega or not only_random
+        ]
+        return torch.cat([inputs[..., :0].movedim(-1, 0), *parts]).movedim(0, -1)
+
+    def unpack(self, vector: Any, x: Columns) -> Inputs:
+        """A subject's inputs, from a tensor or from what stands for one in a trace."""
+        if not self.by_occasion:
+            return Inputs(vector[: self.n_own], None)
+        first = (self.n_own + len(self.by_occasion) * internal(x, ("occasion",))).long()
+        return Inputs(
+            vector[: self.n_own], vector[first[:, None] + torch.arange(len(self.by_occasion), device=first.device)]
         )
-        means, factor = self.coefficients(values) @ terms, self.factor(values)
-        phi = dict(zip(self.declared, means.unbind()))
-        log_density = values.new_full((), -0.5 * len(self.effects) * math.log(2 * math.pi))
-        if any(centred):
-            held = hold(factor) @ u
-            matrix, still = self._frame(factor, centred), self._frame(hold(factor), centred)
-            drift = self.effect_coefficients(hold(values) - values) @ terms
-            drift = (
-                torch.stack([each * is_held for each, is_held in zip(drift.unbind(), centred)])
-                if not all(centred)
-                else drift
-            )
-            u = torch.linalg.solve_triangular(matrix, (still @ u + drift)[:, None], upper=False)[:, 0]
-            log_density = log_density + (still.diagonal().abs().log() - matrix.diagonal().abs().log()).sum()
-        moving = factor @ u
-        kappas: dict[str, list[Tensor]] = {}
-        for effect, (name, occasion) in enumerate(self.effects):
-            is_held = any(centred) and centred[effect]
-            if occasion is None:
-                phi[name] = hold(phi[name]) + held[effect] if is_held else phi[name] + moving[effect]
-            else:
-                kappas.setdefault(name, []).append(held[effect] if is_held else moving[effect])
-        natural = {name: declared._link.to_natural(phi[name]) for name, declared in self.declared.items()}
-        vector = torch.stack(list(natural.values())) if natural else values[:0]
-        for name, each in kappas.items():
-            kappa = torch.stack(each).gather(0, internal(x, ("occasion",)).long())
-            natural[name] = self.declared[name]._link.to_natural(phi[name] + kappa)
-        return natural, vector, log_density - 0.5 * (u * u).sum()
 
-    def _frame(self, factor: Tensor, centred: Sequence[bool]) -> Tensor:
-        """From u to what is held still: eta for a centred effect, u for any other."""
-        if all(centred):
-            return factor
-        identity = torch.eye(len(centred), dtype=factor.dtype, device=factor.device)
-        return torch.stack([(factor if held else identity)[effect] for effect, held in enumerate(centred)])
+    def parameters(self, inputs: Inputs) -> dict[str, Tensor]:
+        """For `forward`."""
+        phi = dict(zip(self.declared, inputs.own[: len(self.declared)].unbind()))
+        for name, kappa in zip(self.by_occasion, () if inputs.by_row is None else inputs.by_row.unbind(1)):
+            phi[name] = phi[name] + kappa
+        return {name: declared._link.to_natural(phi[name]) for name, declared in self.declared.items()}
 
-    def transport(self, old: Tensor, new: Tensor, centred: Sequence[bool]) -> tuple[Tensor, Tensor]:
+    def transport(self, old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
         (before, source), (after, target) = self.effects_at(old), self.effects_at(new)
-        drift = before - after
-        if not all(centred):
-            drift = drift * self.tensor(centred)[:, None]
-        source, target = self._frame(source, centred), self._frame(target, centred)
-        solved = torch.linalg.solve_triangular(target, torch.cat([source, drift], 1), upper=False)
-        return solved[:, : len(centred)], self.terms @ solved[:, len(centred) :].T
+        solved = torch.linalg.solve_triangular(target, torch.cat([source, before - after], 1), upper=False)
+        return solved[:, : len(source)], self.terms @ solved[:, len(source) :].T
 
     @functools.cached_property
     def _weight_owners(self) -> list[tuple[dict, str, Tensor]]:
@@ -220,14 +243,18 @@ class Population(Coordinates):
         ]
 
     @contextmanager
-    def installed(self, values: Tensor) -> Iterator[None]:
-        """While it lasts, the model's error models and weights read their values from this complete vector."""
+    def installed(self, inputs: Inputs) -> Iterator[None]:
+        """While it lasts, the model's error models and weights read their values from these inputs."""
+
+        def values(entries: slice) -> Tensor:
+            return inputs.own[entries.start - self._shift : entries.stop - self._shift]
+
         changes = [
-            (vars(module), name, self.entries[slot].link.to_natural(values[slot]))
+            (vars(module), name, self.entries[slot].link.to_natural(inputs.own[slot - self._shift]))
             for (module, name), slot in self.errors.items()
         ]
         changes += [
-            (owner, name, values[self._weights[id(old)]].reshape(old.shape)) for owner, name, old in self._weight_owners
+            (owner, name, values(self._weights[id(old)]).reshape(old.shape)) for owner, name, old in self._weight_owners
         ]
         originals = [owner[name] for owner, name, _ in changes]
         try:

@@ -9,15 +9,17 @@ from torch import Tensor
 
 from .._errors import ModelError
 from .._model.table import Table
-from .._native.control import jacobian
-from .._native.emit import Mode
-from .batched import Batched, Function
-from .density import LogJoint, Task
-from .subject import ModelSubject, Predictions
+from .._native.kernel import Kernel
+from .batched import Batched
+from .compiled import Compiled, Function
+from .jobs import GRADIENT, Job
+from .population import Population
+
+_ROWS_THROUGH_A_SOLVER = 3  # Plain torch takes a tenth of a second, or several, for each.
 
 
-def _same(a: Tensor, b: Tensor) -> bool:
-    tolerance = 1e-5 if a.dtype == torch.float64 else 1e-2
+def _same(a: Tensor, b: Tensor, leeway: float) -> bool:
+    tolerance = max(1e-5 if a.dtype == torch.float64 else 1e-2, 10 * leeway)
     # Far out, one route may overflow a little sooner than the other.
     a, b = (
         values.nan_to_num(1e100, 1e100, 1e100).abs().clamp(max=1e30).copysign(values.nan_to_num(1, 1, 1))
@@ -33,56 +35,67 @@ def of_each_length(lengths: np.ndarray, most: int) -> np.ndarray:
     return positions[np.unique(np.linspace(0, len(positions) - 1, most).round().astype(int))]
 
 
-def matches_plain_torch(
-    table: Table,
-    cells: Tensor,
-    function: Function,
-    mode: Mode,
-    theta: Tensor,
-    own: Tensor,
-    draws: Tensor,
-    subjects: Tensor,
-    result: Tensor,
-) -> bool:
-    """Whether a batched result is what the function gives on subjects' own rows, at their first draw."""
-    lengths = table.lengths[subjects.numpy()]
-    offsets = np.cumsum(lengths) - lengths
-    plain, batched = [], []
-    for unit in range(len(lengths)):
-        start = table.starts[int(subjects[unit])]
-        plain.append(function(theta, cells[start : start + lengths[unit]], own[unit], draws[unit % len(draws), 0]))
-        batched.append(result[offsets[unit] : offsets[unit] + lengths[unit], 0] if mode == "rows" else result[unit, 0])
-    return _same(torch.cat(plain), torch.cat(batched))
-
-
 @dataclass
 class Probe:
-    """Points near the start, the same in every fit."""
+    """The job that routes are compared on, at points near the start which are the same in every fit."""
 
-    theta: Tensor
-    dimension: int
-    function: Callable[[Task], Function]
-    scoring: bool
+    population: Population
+    dtype: torch.dtype
+    function: Callable[[Callable[..., Tensor]], Function]
+    job: Job
 
     @property
-    def values(self) -> tuple[Task, Mode]:
-        """The task that routes are compared on."""
-        return (LogJoint(), "map") if self.scoring else (Predictions(), "rows")
+    def theta(self) -> Tensor:
+        """Off the start, where a coefficient of 0 could hide a term, or a lag sit exactly on a sampling time."""
+        start = self.population.start
+        return start + 0.0123 * start.abs().clamp(min=0.1)
 
-    def job(
-        self, task: Task, mode: Mode, subjects: np.ndarray, draws: int
-    ) -> tuple[Function, Mode, Tensor, Tensor, Tensor, Tensor]:
-        u = 0.5 * np.random.default_rng(0).standard_normal((len(subjects), draws, self.dimension))
-        own = self.theta.new_empty(len(subjects), 0)
-        # Off the start, where a coefficient of 0 could hide a term, or a lag sit exactly on a sampling time.
-        theta = self.theta + 0.0123 * self.theta.abs().clamp(min=0.1)
-        return self.function(task), mode, theta, own, self.theta.new_tensor(u), torch.from_numpy(subjects)
+    def draws(self, subjects: np.ndarray, count: int) -> Tensor:
+        shape = len(subjects), count, len(self.population.effects)
+        return self.population.start.new_tensor(0.5 * np.random.default_rng(0).standard_normal(shape))
+
+    def inputs(self, subjects: np.ndarray) -> Tensor:
+        return self.population.inputs(self.theta, self.draws(subjects, 1), torch.from_numpy(subjects)).to(self.dtype)
+
+    def matches(
+        self,
+        cells: Tensor,
+        starts: np.ndarray,
+        lengths: np.ndarray,
+        inputs: Tensor,
+        result: Tensor,
+        leeway: float = 0.0,
+    ) -> bool:
+        """Whether a batched result is what the function gives on subjects' own rows."""
+        function = self.function(self.job.task)
+        plain = [function(cells[start : start + length], own[0]) for start, length, own in zip(starts, lengths, inputs)]
+        return _same(torch.cat(plain).flatten(), result.flatten(), leeway)
+
+
+def code_matches_plain_torch(compiled: Compiled, table: Table, probe: Probe) -> bool:
+    """A trace cannot see a branch on the number of rows, or on state that the model keeps."""
+    traits, data = compiled.traits, compiled.data
+    if not (compiled.is_new or traits.counts_rows):
+        return True
+    subjects = of_each_length(table.lengths, len(table.lengths) if traits.counts_rows else 1 if traits.loops else 4)
+    inputs, starts, lengths = probe.inputs(subjects), table.starts[subjects], table.lengths[subjects]
+    if traits.loops and not traits.counts_rows:
+        lengths = lengths.clip(max=max(_ROWS_THROUGH_A_SOLVER, traits.least_rows))
+        data, subjects = data._replace(starts=torch.tensor([starts[0], starts[0] + lengths[0]])), np.array([0])
+    kernel = compiled.kernel(probe.job, probe.function(probe.job.task))
+    assert isinstance(kernel, Kernel)
+    result = kernel(data, torch.from_numpy(subjects), inputs, inputs.shape[2])
+    # Plain torch would take minutes to give up on the same equations.
+    if traits.loops and result.isnan().any():
+        return True
+    return probe.matches(data.cells, starts, lengths, inputs, result, traits.leeway)
 
 
 def choose_batching(batched: Batched, probe: Probe) -> str:
     """Set how `batched` groups subjects. Gives the reason, if it has to loop over them."""
-    subjects = of_each_length(batched.table.lengths, len(batched.table.lengths))
-    job = probe.job(*probe.values, subjects, 1)
+    table = batched.table
+    subjects = of_each_length(table.lengths, len(table.lengths))
+    inputs = probe.inputs(subjects)
     padded = batched.padded
     for batched.padded, batched.over_subjects, batched.over_draws, reason in [
         (padded, True, True, ""),
@@ -96,7 +109,8 @@ def choose_batching(batched: Batched, probe: Probe) -> str:
         (False, False, False, "it branches on a parameter with a Python `if`, or cannot be batched. Use torch.where"),
     ]:
         try:
-            if matches_plain_torch(batched.table, batched.cells, *job, batched(*job)):
+            result = batched(probe.function(probe.job.task), probe.job, inputs, torch.from_numpy(subjects))
+            if probe.matches(batched.cells, table.starts[subjects], table.lengths[subjects], inputs, result):
                 return reason
         except (RuntimeError, NotImplementedError, TypeError):
             if not batched.over_draws:
@@ -106,17 +120,19 @@ def choose_batching(batched: Batched, probe: Probe) -> str:
     )
 
 
-@dataclass(frozen=True)
-class _Slope:
-    """The slope of the log joint density along one line through theta and u: as derived, and by differences."""
-
-    def __call__(self, subject: ModelSubject, theta: Tensor, own: Tensor, u: Tensor) -> Tensor:
-        def along(step: Tensor) -> tuple[Tensor, Tensor]:
-            return subject.log_joint(theta + step * 0.1 * theta.abs().clamp(min=0.01), u + step)
-
-        step = u.new_full((1,), 1e-5 if u.dtype == torch.float64 else 1e-2)
-        slope = jacobian(along, 0 * step)[1]
-        return torch.cat([slope, (along(step)[0] - along(-step)[0]) / (2 * step)])
+def _slopes(batched: Batched, probe: Probe, subjects: np.ndarray) -> tuple[Tensor, Tensor]:
+    """The slope of the log likelihood along one line through theta and u: as derived, and by differences."""
+    theta, u, chosen = probe.theta, probe.draws(subjects, 2), torch.from_numpy(subjects)
+    step, function = 1e-5 if probe.dtype == torch.float64 else 1e-2, probe.function(GRADIENT.task)
+    at, above, below = (
+        probe.population.inputs(theta + shift * 0.1 * theta.abs().clamp(min=0.01), u + shift, chosen)
+        for shift in (0.0, step, -step)
+    )
+    direction = ((above - below) / (2 * step)).nan_to_num(0.0)
+    gradient = batched(function, GRADIENT, at.to(probe.dtype), chosen)[..., 1:]
+    heights = batched(function, Job(GRADIENT.task), torch.cat([above, below], 1).to(probe.dtype), chosen)[..., 0]
+    derived = torch.where(direction == 0, 0.0, gradient * direction).sum(-1).to(probe.dtype)
+    return derived.flatten(), ((heights[:, :2] - heights[:, 2:]) / (2 * step)).flatten()
 
 
 def choose_modes(batched: Batched, probe: Probe) -> None:
@@ -125,11 +141,10 @@ def choose_modes(batched: Batched, probe: Probe) -> None:
     Reverse mode turns a masked log(0) into NaN, and torch 2.13's batched forward mode is wrong for `linalg.solve`.
     """
     subjects = np.unique(np.linspace(0, len(batched.table.lengths) - 1, 32 if batched.over_subjects else 6).astype(int))
-    job = probe.job(_Slope(), "map", subjects, 2)
     right, raised = [], []
     for mode in batched.modes:
         try:
-            derived, difference = replace(batched, modes=(mode,))(*job).flatten(0, 1).unbind(1)
+            derived, difference = _slopes(replace(batched, modes=(mode,)), probe, subjects)
         except (RuntimeError, NotImplementedError) as error:
             raised.append(str(error).splitlines()[0])
             continue

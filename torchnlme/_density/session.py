@@ -1,15 +1,14 @@
 """The settings that a model runs under, and their restoration."""
 
 import os
-import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from contextvars import ContextVar
 
 import torch
 from torch.distributions import Distribution
 
-_one_at_a_time = threading.RLock()  # The settings below belong to the whole process.
+from .._native.state import Settings, blas_libraries, one_at_a_time
+
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
@@ -33,23 +32,34 @@ def resolve_device(device: str | torch.device | None) -> torch.device:
     return resolved
 
 
-@contextmanager
-def running(dtype: torch.dtype = torch.float64, device: torch.device | None = None) -> Iterator[None]:
+class running:
     """This dtype and device as the defaults, validation off, and no autograd tape.
 
-    Torch runs on one thread: its operations here are small, and its idle threads spin on the cores that the compiled
-    kernels need. That also keeps sums, and so the answer, the same on any number of cores.
+    Torch and NumPy run on one thread: their operations here are small, and their idle threads spin on the cores that
+    the kernels need. That also keeps sums, and so the answer, the same on any number of cores.
+
+    It is no generator, because one that Ctrl-C had stranded would restore these settings whenever it was collected.
+    Its user should be `leaving_torch_as_found`.
     """
-    with _one_at_a_time, ExitStack() as stack:
-        stack.callback(torch.set_default_dtype, torch.get_default_dtype())
-        stack.callback(Distribution.set_default_validate_args, Distribution._validate_args)
-        stack.callback(torch.set_num_threads, torch.get_num_threads())
+
+    def __init__(self, dtype: torch.dtype = torch.float64, device: torch.device | None = None) -> None:
+        self._dtype, self._device, self._stack = dtype, device, ExitStack()
+
+    def __enter__(self) -> None:
+        stack = self._stack
+        stack.enter_context(one_at_a_time)
+        stack.callback(Settings.now().restore)
         stack.callback(_threads.reset, _threads.set(available_threads()))
-        torch.set_default_dtype(dtype)
+        torch.set_default_dtype(self._dtype)
         Distribution.set_default_validate_args(False)
         torch.set_num_threads(1)
-        stack.enter_context(torch.inference_mode(False))
-        stack.enter_context(torch.no_grad())
-        if device is not None and device != torch.get_default_device():
-            stack.enter_context(device)
-        yield
+        for library in blas_libraries():
+            library.set_num_threads(1)
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+        torch.set_grad_enabled(False)
+        if self._device is not None and self._device != torch.get_default_device():
+            stack.enter_context(self._device)
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()

@@ -1,11 +1,8 @@
-"""One subject's joint density of data and random effects. Every sampler and estimator works from this."""
+"""One subject's likelihood, given its inputs. Every sampler and estimator works from this."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 from torch import distributions as dist
 
@@ -16,25 +13,8 @@ from .._model.parameters import Individual, fixed
 from .._model.residual import ErrorModel
 from .._model.table import Table
 from .._model.views import Columns, Parameters, internal
-from .._native.control import hessian, jacobian
-from .outcomes import Observed, information_terms, prediction, row_log_density, with_spread_of
-from .population import Population
-
-Curvature = Literal["linearised", "hessian", "expected", "outer"]
-# One more is internal: linearised, with the residual variance held at its value for u = 0, as in FO and FOCE.
-Shape = Curvature | Literal["no interaction"]
-
-
-class Subject(Protocol):
-    """What a task may ask. A Pyro function answers for all its subjects at once, so tasks allow leading dimensions."""
-
-    least_precision: float  # A curvature in u below this is repaired.
-
-    def log_joint(self, theta: Tensor, u: Tensor, centred: Sequence[bool] = ()) -> tuple[Tensor, Tensor]:
-        """log p(y, u; theta), and the individual parameters on their natural scale."""
-
-    def curvature(self, theta: Tensor, u: Tensor, kind: Shape) -> tuple[Tensor, Tensor, Tensor]:
-        """The log joint density, its gradient in u, and the precision of a normal approximation there."""
+from .outcomes import Observed, row_log_density, with_spread_of
+from .population import Inputs, Population
 
 
 def add_outcomes(table: Table) -> None:
@@ -52,10 +32,9 @@ def add_outcomes(table: Table) -> None:
 
 
 class ModelSubject:
-    least_precision = 1e-2
-
     def __init__(self, population: Population, table: Table, cells: Tensor) -> None:
         self.population, self.table, self.x = population, table, Columns(table, cells)
+        self.n_rows = len(cells)
 
     def observed(self, endpoint: Endpoint) -> Observed:
         time, cens, limit = (
@@ -66,14 +45,12 @@ class ModelSubject:
             internal(self.x, ("y", endpoint)), internal(self.x, ("scored", endpoint)) > 0, time, cens, limit
         )
 
-    def forward(self, theta: Tensor, u: Tensor, centred: Sequence[bool] = ()) -> tuple[Any, Tensor, Tensor]:
-        """What the model returns, the individual parameters, and the log density of u."""
+    def forward(self, inputs: Inputs) -> Any:
+        """What the model returns."""
         population = self.population
-        values = population.complete(theta)
-        parameters, vector, log_prior = population.individual(values, u, self.x, centred)
-        with population.installed(values):
+        with population.installed(inputs):
             try:
-                returned = population.model(Parameters(parameters), self.x)
+                returned = population.model(Parameters(population.parameters(inputs)), self.x)
             except TypeError as error:
                 if any(
                     repr(kind.__name__) in str(error) or f"not {kind.__name__}" in str(error)
@@ -84,9 +61,9 @@ class ModelSubject:
         for key, each in returned.items() if isinstance(returned, dict) else [(None, returned)]:
             if isinstance(each, Events):
                 # A hazard is computed later, on demand, and may read the model's weights.
-                each.context = lambda: population.installed(values)
+                each.context = lambda: population.installed(inputs)
                 each.repeated = population.model._repeats.get(key) if each.repeated is None else each.repeated
-        return returned, vector, log_prior
+        return returned
 
     def by_key(self, returned: Any) -> dict[Any, dist.Distribution]:
         """The distributions under the model's own keys; a lone one has the key None."""
@@ -138,9 +115,9 @@ class ModelSubject:
             )
         shape = tuple(distribution.batch_shape + distribution.event_shape)
         joint = bool(distribution.event_shape) and not isinstance(distribution, dist.MultivariateNormal)
-        if joint or shape not in ((), (1,), self.x._cells.shape[:1]):
+        if joint or shape not in ((), (1,), (self.n_rows,)):
             raise ModelError(
-                f"forward must return a distribution with one value for each of the subject's {len(self.x._cells)} "
+                f"forward must return a distribution with one value for each of the subject's {self.n_rows} "
                 f"rows, but its {type(distribution).__name__} has shape {shape}. Check the shapes that go into it."
             )
         return distribution
@@ -152,44 +129,11 @@ class ModelSubject:
         parts = [row_log_density(each, self.observed(endpoint)) for endpoint, each in distributions.items()]
         return sum(parts[1:], parts[0])
 
-    def log_joint(self, theta: Tensor, u: Tensor, centred: Sequence[bool] = ()) -> tuple[Tensor, Tensor]:
-        returned, parameters, log_prior = self.forward(theta, u, centred)
-        return self.row_log_density(self.endpoints(returned)).sum() + log_prior, parameters
+    def distributions(self, inputs: Inputs, spread_at: Inputs | None = None) -> dict[Endpoint, dist.Distribution]:
+        """Those of the data's endpoints. FO and FOCE take the residual SDs from other inputs."""
+        found = self.endpoints(self.forward(inputs))
+        others = {} if spread_at is None else self.endpoints(self.forward(spread_at))
+        return found | {endpoint: with_spread_of(other, found[endpoint]) for endpoint, other in others.items()}
 
-    def curvature(self, theta: Tensor, u: Tensor, kind: Shape) -> tuple[Tensor, Tensor, Tensor]:
-        identity = torch.eye(len(u), dtype=u.dtype, device=u.device)
-        if kind == "hessian":
-            value, gradient, second, _ = hessian(lambda u: self.log_joint(theta, u), u)
-            return value, gradient, -second
-        if kind == "outer":
-            value, gradient, _ = jacobian(lambda u: self.log_joint(theta, u), u)
-            return value, gradient, identity + (gradient + u)[:, None] * (gradient + u)
-
-        typical = self.endpoints(self.forward(theta, torch.zeros_like(u))[0]) if kind == "no interaction" else {}
-
-        def by_row(u: Tensor) -> tuple[Tensor, Tensor]:
-            distributions = self.endpoints(self.forward(theta, u)[0])
-            distributions |= {
-                endpoint: with_spread_of(other, distributions[endpoint]) for endpoint, other in typical.items()
-            }
-            quantities, weights = [self.row_log_density(distributions)], []
-            for endpoint, distribution in distributions.items():
-                rows = self.observed(endpoint)
-                for quantity, weight in information_terms(distribution, rows, kind != "expected"):
-                    quantities.append(torch.where(rows.scored, quantity, 0.0))
-                    weights.append(torch.where(rows.scored, weight, 0.0))
-            return torch.stack(quantities, 1), torch.stack(weights, 1)
-
-        quantities, slopes, weights = jacobian(by_row, u, tall=True)
-        log_prior = self.population.individual(self.population.complete(theta), u, self.x)[2]
-        information = (slopes[:, 1:, :, None] * slopes[:, 1:, None, :] * weights[:, :, None, None]).sum(1).sum(0)
-        return quantities[:, 0].sum() + log_prior, slopes[:, 0].sum(0) - u, identity + information
-
-
-@dataclass(frozen=True)
-class Predictions:
-    """A task that gives each row's prediction under each of the model's distributions."""
-
-    def __call__(self, subject: ModelSubject, theta: Tensor, own: Tensor, u: Tensor) -> Tensor:
-        distributions = subject.by_key(subject.forward(theta, u)[0]).values()
-        return torch.stack([prediction(each).expand(len(subject.x._cells)) for each in distributions], 1)
+    def log_likelihood(self, inputs: Inputs, spread_at: Inputs | None = None) -> Tensor:
+        return self.row_log_density(self.distributions(inputs, spread_at)).sum()

@@ -6,11 +6,15 @@ import torch
 from torch import Tensor
 
 from .._native.control import Tensors, hold, while_loop
-from .algebra import inverse, times
-from .scheduler import Period
+from .._native.linearised import inverse
+from .scheduler import Cycle
 
 _NEAR = 0.25
 _SERIES = [1 / math.factorial(k + 1) for k in range(11)]
+
+
+def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (matrix * vector).sum(-1)
 
 
 def _convolved(
@@ -94,7 +98,7 @@ class Compartments:
         if inflow is not None:
             filling = _convolved(0.0, 1.0, exponents, decay, time)
             modes = modes + filling[:, None] * inflow[first:]
-        result = times(projectors, modes[:, None]).sum(0)
+        result = _times(projectors, modes[:, None]).sum(0)
         if not absorption:
             return result, memory
         ka = absorption[0]
@@ -108,21 +112,14 @@ class Compartments:
             )
         return torch.cat([depot[None], result + (projectors[:, :, 0] * absorbed[:, None]).sum(0)]), memory
 
-    def steady(
-        self, period: Period, initial: Tensor, memory: Tensor, interval: Tensor, wanted: Tensor, now: Tensors
-    ) -> Tensor:
+    def steady(self, cycle: Cycle, initial: Tensor, memory: Tensor, now: Tensors) -> Tensor:
         """One interval maps amounts a to A a + b, so the steady state is (I - A)⁻¹ b."""
+        identity = torch.eye(len(initial), dtype=initial.dtype, device=initial.device)
 
-        def solve(pending: Tensor, length: Tensor, _: Tensor) -> Tensors:
-            identity = torch.eye(len(initial), dtype=initial.dtype, device=initial.device)
-            kept = torch.stack(
-                [self.advance(unit, memory, torch.zeros_like(length), length, None, now)[0] for unit in identity], 1
-            )
-            return (
-                torch.zeros_like(pending),
-                length,
-                times(inverse(identity - kept), period(initial, memory, length)[0]),
-            )
+        def solve(pending: Tensor, _: Tensor) -> Tensors:
+            zero, length = torch.zeros_like(cycle.interval), torch.where(pending, cycle.interval, 1.0)
+            kept = torch.stack([self.advance(unit, memory, zero, length, None, now)[0] for unit in identity], 1)
+            return torch.zeros_like(pending), _times(inverse(identity - kept), cycle.run(initial, memory, pending)[0])
 
         # A loop of one round is a branch: other rows skip this work.
-        return while_loop(lambda pending, *_: pending, solve, wanted, interval, initial)[2]
+        return while_loop(lambda pending, _: pending, solve, cycle.wanted, initial)[1]

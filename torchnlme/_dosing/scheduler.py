@@ -5,7 +5,7 @@ at the same time, and rows at one time keep their order.
 """
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -15,7 +15,16 @@ from .._model.views import Columns, internal
 from .._native.control import Tensors, hold, scan, while_loop
 from .regimen import ByCompartment, Train, Value, by_compartment, inspect, per_row, trains
 
-Period = Callable[[Tensor, Tensor, Tensor], Tensors]
+
+class Cycle(NamedTuple):
+    """One dosing interval of a regimen at steady state, which ends at the present row."""
+
+    # From the amounts and memory at its start to those at its end. With a false third argument it does nothing.
+    run: Callable[[Tensor, Tensor, Tensor], Tensors]
+    interval: Tensor
+    end: Tensor
+    dosed: Tensor  # Whether each compartment gets the doses.
+    wanted: Tensor  # Whether this row asks for a steady state at all.
 
 
 class System(Protocol):
@@ -30,10 +39,8 @@ class System(Protocol):
     ) -> Tensors:
         """The amounts and memory at `end`, with a constant inflow."""
 
-    def steady(
-        self, period: Period, initial: Tensor, memory: Tensor, interval: Tensor, wanted: Tensor, now: Tensors
-    ) -> Tensor:
-        """If `wanted`, the amounts that `period(amounts, memory, interval)` leaves as they are."""
+    def steady(self, cycle: Cycle, initial: Tensor, memory: Tensor, now: Tensors) -> Tensor:
+        """If it is wanted, the amounts that the cycle leaves as they are."""
 
 
 def _slack(time: Tensor) -> Tensor:
@@ -154,13 +161,13 @@ def follow(
         given = schedule.into(train, train.bolus * _begun(train, train.start, end) if between_rows else train.bolus)
         if features.steady:
 
-            def period(amounts: Tensor, memory: Tensor, interval: Tensor) -> Tensors:
-                return schedule.run(amounts, memory, end - interval, end, number, number + 1, now)[:2]
+            def period(amounts: Tensor, memory: Tensor, really: Tensor) -> Tensors:
+                begin = torch.where(really, end - train.interval, end)
+                return schedule.run(amounts, memory, begin, end, number, number + 1, now)[:2]
 
-            wanted = train.lowest < 0
-            given = torch.where(
-                wanted, system.steady(period, initial, memory, train.interval, wanted, now) - initial, given
-            )
+            dosed = schedule.into(train, torch.ones_like(end)) > 0
+            cycle = Cycle(period, train.interval, end, dosed, train.lowest < 0)
+            given = torch.where(cycle.wanted, system.steady(cycle, initial, memory, now) - initial, given)
         return (amounts + given, memory, end, oldest), amounts + given
 
     first, amounts = time[0], system.initial[0]

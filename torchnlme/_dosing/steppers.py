@@ -1,14 +1,12 @@
-"""One step of an explicit and of a stiff method, each with an estimate of its error."""
+"""One step of an explicit, of a stiff and of an exponential method, each with an estimate of its error."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from .._native.control import jacobian
-from .algebra import inverse, times
-
-Rates = Callable[[Tensor, Tensor], Tensor]
+from .._native.linearised import Linearised, Rates, linearise
+from .chebyshev import EXPONENTIAL
 
 # Dormand and Prince's pair of orders 5 and 4. Its last stage is the next step's first.
 _TIMES = (1 / 5, 3 / 10, 4 / 5, 8 / 9, 1.0, 1.0)
@@ -58,12 +56,18 @@ def explicit_step(rates: Rates, time: Tensor, amounts: Tensor, slope: Tensor, st
 
 
 def stiff_step(rates: Rates, time: Tensor, amounts: Tensor, step: Tensor) -> tuple[Tensor, ...]:
-    """The new amounts, their error, and the step times the fastest rate."""
-    slope, derivative, _ = jacobian(lambda both: (rates(both[0], both[1:]), both[:1]), torch.cat([time[None], amounts]))
-    drift, matrix = step * derivative[:, 0], derivative[:, 1:]
-    solver = inverse(torch.eye(len(amounts), dtype=step.dtype, device=step.device) / (_GAMMA * step) - matrix)
-    stages = [times(solver, slope + _STIFF_DRIFT[0] * drift)]
+    """The new amounts, their error, the slope at the start, and the step times the fastest rate."""
+    here = linearise(rates, time, amounts)
+    solve, drift = here.solver(1 / (_GAMMA * step)), step * here.drift
+    stages = [solve(here.value + _STIFF_DRIFT[0] * drift)]
     for share, weights, coupling, weight in zip(_STIFF_TIMES, _STIFF_STAGES, _STIFF_COUPLING, _STIFF_DRIFT[1:]):
         point = amounts + _mix(weights, stages)
-        stages.append(times(solver, rates(time + share * step, point) + _mix(coupling, stages) / step + weight * drift))
-    return point + stages[-1], stages[-1], step * matrix.diagonal().abs().max()
+        stages.append(solve(rates(time + share * step, point) + _mix(coupling, stages) / step + weight * drift))
+    return point + stages[-1], stages[-1], here.value, step * here.diagonal.abs().max()
+
+
+def exponential_step(system: Linearised, amounts: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    """The exact solution of da/dt = J a + b, where `system` is linearised at zero; and a bound on its rounding."""
+    new, error = EXPONENTIAL.times(system, step, amounts, system.value)
+    # The series knows decay. Far beyond its pole it would take fast growth for that.
+    return new, torch.where(step * system.diagonal.max() > EXPONENTIAL.pole / 2, torch.inf, error)

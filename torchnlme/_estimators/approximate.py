@@ -1,13 +1,7 @@
-"""NONMEM's objectives: FO, FOCE with or without interaction, and Laplace, with exact gradients.
-
-Each is the log joint density at a point u, less half the log determinant of a curvature A there. The point is the
-mode, whose movement with theta comes from the implicit function theorem; FO takes the mode of the model linearised at
-0.
-"""
+"""Maximises NONMEM's objectives: FO, FOCE with or without interaction, and Laplace."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,51 +9,18 @@ import torch
 from torch import Tensor
 
 from .._density.coordinates import AT_CORNER
+from .._density.density import Shape
 from .._density.model_density import ModelDensity
-from .._density.subject import ModelSubject, Shape
 from .._errors import ModelError, listed
-from .._native.control import jacobian
-from .._samplers.importance import Derivatives, Frame, Integrator
-from .._samplers.modes import find_modes, inverse_root, pick
+from .._samplers.importance import Derivatives, Integrator
+from .._samplers.modes import find_modes, pick
 from .estimate import Estimate, shortfall
 from .mstep import carry
 from .newton import Quadratic
+from .objective import SHAPES, objective
 
-_SHAPES: dict[str, Shape] = {
-    "fo": "no interaction",
-    "foce": "no interaction",
-    "focei": "expected",
-    "laplace": "hessian",
-}
 _TOLERANCE = 1e-3  # standard errors
 _MOST_STEPS, _MOST_NEWTON_STEPS = 300, 40
-
-
-@dataclass(frozen=True)
-class _Along:
-    """The objective and the gradient in u, then their slopes along the draw, which is a direction in theta and u.
-
-    Directions are draws, so that the compiled code stays small and the vector lanes are filled.
-    """
-
-    method: str
-
-    def __call__(self, subject: ModelSubject, theta: Tensor, u: Tensor, direction: Tensor) -> Tensor:
-        def objective(step: Tensor) -> tuple[Tensor, Tensor]:
-            moved = theta + step * direction[: len(theta)]
-            if not len(u):
-                return subject.log_joint(moved, u)[0][None], step
-            value, gradient, precision = subject.curvature(
-                moved, u + step * direction[len(theta) :], _SHAPES[self.method]
-            )
-            root = inverse_root(precision, 1e-8)
-            value = value + root.diagonal().log().sum() + 0.5 * len(u) * math.log(2 * math.pi)
-            if self.method == "fo":
-                value = value + 0.5 * ((gradient @ root) ** 2).sum()
-            return torch.cat([value[None], gradient]), step
-
-        values, slopes, _ = jacobian(objective, theta.new_zeros(1), tall=True)
-        return torch.cat([values, slopes[:, 0]])
 
 
 class _Point(NamedTuple):
@@ -88,13 +49,9 @@ class Approximated:
         _refuse_other_outcomes(density, method)
         self.density, self.method = density, method
         self.count = len(density.coordinates.free)
-        self._inner: Shape = density.curvature if method == "laplace" else _SHAPES[method]
+        self._inner: Shape = density.usual_curvature if method == "laplace" else SHAPES[method]
         self.path = [density.coordinates.start if start is None else start]
         self._state: tuple[Any, ...] = ()  # The point, the information so far, and the Newton steps taken.
-        width = self.count + density.dimension
-        self._directions = torch.eye(max(width, 1), width, dtype=density.dtype, device=density.device)[
-            None, : max(self.count, 1) if method == "fo" else None
-        ]
 
     def snapshot(self) -> dict[str, Any]:
         return {"path": self.path, "state": self._state}
@@ -126,18 +83,11 @@ class Approximated:
     def at(self, theta: Tensor, near: _Point | None) -> _Point:
         density, count = self.density, self.count
         modes, each, sums = [], [], []
-        for chunk in density.chunks(density.everyone, 2 * (count + density.dimension + 1) * (density.dimension + 1)):
+        for chunk in density.chunks(
+            density.everyone, 12 * (count + density.coordinates.width) * (density.dimension + 1)
+        ):
             u = self._modes(theta, near, chunk)
-            values, slopes = (
-                density.run(_Along(self.method), "map", theta, self._directions, u, chunk).double().chunk(2, 2)
-            )
-            value, scores = values[:, 0, 0], slopes[:, :count, 0]
-            if self.method != "fo" and density.dimension:
-                # The mode moves by -H⁻¹ times any change in its gradient. The same rule corrects what is left of that.
-                weights = torch.linalg.solve_ex(slopes[:, count:, 1:], slopes[:, count:, :1])[0]
-                scores = scores - (slopes[:, :count, 1:] @ weights)[..., 0]
-                left = (values[:, :1, 1:] @ weights)[:, 0, 0]
-                value = value - torch.where(left.abs() < 1e-2, left, 0.0)
+            value, scores = objective(density, self.method, theta, u, chunk)
             modes.append(u)
             each.append(value)
             sums.append(torch.cat([value.sum()[None], scores.sum(0), (scores.T @ scores).flatten()]))
@@ -270,11 +220,11 @@ class Approximated:
         return f"Laplace's approximation breaks down for subject {who}, whose mode is flat; 'saem' does not need it"
 
     def _moments(self, point: _Point, generator: torch.Generator) -> Tensor:
-        integrator, frame = Integrator(self.density, generator), Frame(parked=tuple(range(self.count)))
-        integrator.restart(point.theta, point.modes)
-        integrator.integrate(point.theta, frame)
-        integrator.points *= 2 if self.density.dimension else 1
-        return integrator.integrate(point.theta, frame).each_moments
+        integrator = Integrator(self.density, generator)
+        integrator.start(point.theta, point.modes)
+        integrator.integrate(point.theta, information=False)
+        integrator.allocation.points.mul_(2 if self.density.dimension else 1)
+        return integrator.integrate(point.theta, information=False).each_moments
 
 
 def _from_scores(point: _Point, n_subjects: int) -> np.ndarray:

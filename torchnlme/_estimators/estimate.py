@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from torch import Tensor
 
-from .._density.subject import Shape
+from .._density.density import Shape
 from .newton import Quadratic
 
 STEP_TOLERANCE = 0.03  # standard errors

@@ -13,7 +13,8 @@ from .._samplers.modes import find_modes, pick
 from .._samplers.transitions import normal
 from .mstep import carry
 
-_SUBJECTS, _SEARCHES = 12, 16
+_SUBJECTS, _SEARCHES, _STEPS = 12, 16, 50
+_TOLERANCE = 0.02  # Heights are compared only to within 1.
 _VERY_WIDE = 3.0  # An SD, on a log or logit scale, under which a subject's own data decides.
 
 
@@ -33,7 +34,7 @@ def mirror_image(density: Density, theta: Tensor, modes: Tensor, generator: torc
         for effect, (name, occasion) in enumerate(population.effects)
         if occasion is None and population.declared[name]._link.unit_free and {name, f"omega_{name}"} <= position.keys()
     }
-    if len(effects) < 2:
+    if len(effects) < 2 or _SUBJECTS * _SEARCHES * _STEPS * (density.dimension + 1) > density.spare_draws / 20:
         return None
     wide, (typical, omegas) = theta.clone(), map(list, zip(*effects.values()))
     wide[omegas] = population.tensor([population.free[omega].link.to_line(_VERY_WIDE) for omega in omegas])
@@ -41,7 +42,8 @@ def mirror_image(density: Density, theta: Tensor, modes: Tensor, generator: torc
     subjects = density.everyone[-_SUBJECTS:]
     starts = normal(modes, generator, len(subjects), _SEARCHES, density.dimension)
     starts[:, :1] = carry(density, theta, wide, modes[subjects, None], subjects)[0]
-    found = find_modes(density, wide, starts, subjects=subjects)
+    steps = _STEPS if density.usual_curvature == "hessian" else _STEPS // 3  # Far out, a solver is slow.
+    found = find_modes(density, wide, starts, subjects=subjects, tolerance=_TOLERANCE, most_steps=steps)
     own, fit = pick(found), found.value + 0.5 * (found.centre**2).sum(-1)
     gaps = torch.linalg.solve_triangular(own.scale.mT, found.centre - own.centre[:, None], upper=True, left=False)
     height, which = torch.where(((gaps**2).sum(-1) > 16) & (fit > fit[:, :1] - 1), found.value, -torch.inf).max(1)

@@ -1,19 +1,19 @@
 """SAEM's stochastic approximation and maximisation steps."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._density.density import Density
 from .._density.model_density import ModelDensity
 from .._density.population import Population
-from .._density.subject import Subject
-from .._native.control import hessian
 from .._samplers.modes import inverse_root
+from .complete import CompleteData
 
 _SHARES = (1.0, 0.3, 0.05, 0.0)  # of a score step, of which the best is taken
+_MOST_RISE = 14.0  # of a log residual SD in one iteration
 
 
 class Statistics(NamedTuple):
@@ -22,27 +22,8 @@ class Statistics(NamedTuple):
     first: Tensor  # phi t'
     second: Tensor  # phi phi'
     gram: Tensor  # t t'
-    squares: Tensor  # For each error model with a closed form, its squared residuals,
-    counts: Tensor  # and their number.
+    squares: Tensor  # For each error model with a closed form, its mean squared residual.
     information: Tensor  # The complete-data information of the parameters that have no closed form.
-
-
-@dataclass(frozen=True)
-class _Score:
-    """The complete-data score and Hessian in some coordinates, with every effect's phi held still."""
-
-    coordinates: tuple[int, ...]
-
-    def __call__(self, subject: Subject, theta: Tensor, own: Tensor, u: Tensor) -> Tensor:
-        def complete(chosen: Tensor) -> tuple[Tensor, Tensor]:
-            entries = list(theta.unbind())
-            for coordinate, value in zip(self.coordinates, chosen.unbind()):
-                entries[coordinate] = value
-            return subject.log_joint(torch.stack(entries), u, (True,) * u.shape[-1])
-
-        value, score, second, _ = hessian(complete, torch.stack([theta[coordinate] for coordinate in self.coordinates]))
-        usable = torch.where(value.abs() < torch.inf, torch.zeros_like(value), -torch.inf)
-        return torch.cat([usable[..., None], score, second.flatten(-2)], -1)
 
 
 class GaussianStep:
@@ -90,7 +71,7 @@ class GaussianStep:
     def statistics(self, theta: Tensor, u: Tensor, subjects: Tensor | None) -> list[Tensor]:
         population = self._population
         means, factor = population.effects_at(theta)
-        terms = population.terms if subjects is None else population.terms[subjects.to(u.device, non_blocking=True)]
+        terms = population.terms_of(subjects)
         phi = (terms @ means.T)[:, None] + u.double() @ factor.T
         flat = phi.flatten(0, 1)
         return [phi.mean(1).T @ terms, flat.T @ flat / u.shape[1], terms.T @ terms]
@@ -122,17 +103,24 @@ class GaussianStep:
         return theta
 
 
-def _residual_factors(density: Density) -> list[int]:
-    """The coordinates that multiply the SD of plain normal residuals, and so have a closed form."""
+def _residual_factors(density: Density) -> dict[int, np.ndarray]:
+    """The coordinates that multiply the SD of plain normal residuals, and so have a closed form.
+
+    With each comes every subject's number of those residuals.
+    """
     if not isinstance(density, ModelDensity) or density.censored:
-        return []
-    population = density.coordinates
-    used = [getattr(distribution, "error", None) for distribution in density.distributions.values()]
-    return [
-        population.free_positions.index(slot)
-        for (module, name), slot in population.errors.items()
-        if name == module._factor and module in used and not module.positive and not population.entries[slot].fixed
-    ]
+        return {}
+    population, records, factors = density.coordinates, density.records, {}
+    for (module, name), slot in population.errors.items():
+        rows = [
+            records.endpoints[key]
+            for key, each in density.distributions.items()
+            if getattr(each, "error", None) is module
+        ]
+        if name == module._factor and rows and not module.positive and not population.entries[slot].fixed:
+            counts = np.bincount(records.subject, np.any(rows, axis=0))
+            factors[population.free_positions.index(slot)] = counts[density.table.subjects]
+    return factors
 
 
 class MStep:
@@ -150,8 +138,10 @@ class MStep:
         factors = _residual_factors(density)
         closed = {*factors, *(self._gaussian.coordinates if self._gaussian else ())}
         others = [position for position in range(len(coordinates.free)) if position not in closed]
-        self._task = _Score((*factors, *others))
-        self._factors, self._others = coordinates.index(factors), coordinates.index(others)
+        self._complete = CompleteData(density, list(factors), others)
+        counts = np.array(list(factors.values())).reshape(len(factors), density.size)
+        self._counts = torch.from_numpy(counts.T).to(density.device)
+        self._factors, self._others = coordinates.index(list(factors)), coordinates.index(others)
         self._spreads = (
             coordinates.tensor([coordinates.free[position].kind in ("omega", "iov") for position in others]) > 0
         )
@@ -159,14 +149,11 @@ class MStep:
 
     def _sums(self, theta: Tensor, u: Tensor, subjects: Tensor | None) -> list[Tensor]:
         """Over this process's subjects, scaled up from a mini-batch, and then over all processes."""
-        density, count = self._density, len(self._task.coordinates)
+        density = self._density
         parts = self._gaussian.statistics(theta, u, subjects) if self._gaussian else [theta[:0]] * 3
-        derivatives = theta[:0]
-        if count:
-            derivatives = (
-                density.run(self._task, "average", theta, u, subjects=subjects)[:, 1:-1].nan_to_num(0.0).sum(0)
-            )
-        parts += [derivatives[:count], derivatives[count:].view(count, count)]
+        score, information, usable = self._complete(theta, u, subjects)
+        counts = self._counts if subjects is None else self._counts[subjects.to(u.device, non_blocking=True)]
+        parts += [score, information, usable @ counts]
         if subjects is None and not density.distributed:
             return parts
         totals = density.total(torch.cat([part.flatten() for part in parts])[None] * (density.size / len(u)))
@@ -174,32 +161,23 @@ class MStep:
 
     def __call__(self, theta: Tensor, u: Tensor, gain: float, floor: float, subjects: Tensor | None = None) -> Tensor:
         """The next theta, given these subjects' draws `[subjects, chains, dimension]`."""
-        count, closed = len(self._task.coordinates), len(self._factors)
-        first, second, gram, score, curvature = self._sums(theta, u, subjects)
-        # In log(sd), the score is sum(z² - 1) and the second derivative is -2 sum(z²).
-        standardised = -0.5 * curvature.diagonal()[:closed]
-        squares = standardised * torch.exp(2 * theta[self._factors])
-        new = Statistics(
-            first,
-            second,
-            gram,
-            squares,
-            standardised - score[:closed],
-            -curvature[closed:, closed:],
-        )
+        closed = len(self._factors)
+        first, second, gram, score, information, counts = self._sums(theta, u, subjects)
+        # In log(sd), the score is the sum of z² - 1.
+        mean_square = (score[:closed] / counts + 1).clamp(min=1e-15)
+        new = Statistics(first, second, gram, mean_square * torch.exp(2 * theta[self._factors]), information)
         previous = new if self.statistics is None or gain == 1 else self.statistics
         self.statistics = (
             new if previous is new else Statistics(*(torch.lerp(old, now, gain) for old, now in zip(previous, new)))
         )
         following = (
             self._score_step(theta, u, gain * score[closed:], previous.information, subjects)
-            if count > closed
+            if len(self._others)
             else theta.clone()
         )
         if closed:
-            log_sd = 0.5 * (self.statistics.squares / self.statistics.counts).log()
-            # Far from the maximum, the count is lost in the rounding of the squares.
-            log_sd = torch.where(standardised < 1e13, log_sd, theta[self._factors] + 5.0)
+            # One wild start must not send the SD so far that the data no longer counts.
+            log_sd = torch.minimum(0.5 * self.statistics.squares.log(), theta[self._factors] + _MOST_RISE)
             following[self._factors] = torch.maximum(
                 log_sd, theta[self._factors] + torch.log(theta.new_full((), floor))
             )
@@ -234,9 +212,8 @@ def carry(
     density: Density, old: Tensor, new: Tensor, u: Tensor, subjects: Tensor | None = None
 ) -> tuple[Tensor, Tensor | float]:
     """The u under a new theta that gives the same individual parameters, and the log Jacobian of that change."""
-    change = density.coordinates.transport(old, new, (True,) * density.dimension) if density.dimension else None
-    if change is None:
+    if not density.dimension:
         return u, 0.0
-    matrix, offset = change
+    matrix, offset = density.coordinates.transport(old, new)
     offset = offset if subjects is None else offset[subjects.to(u.device, non_blocking=True)]
     return (u.double() @ matrix.T + offset[:, None]).to(u.dtype), matrix.diagonal().abs().log().sum()

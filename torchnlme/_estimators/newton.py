@@ -88,7 +88,7 @@ class Quadratic:
             position: phrase for position, phrase in bounds.items() if self.conditional_se[position] < 1e100
         }
 
-    def _in_standard_errors(self, values: np.ndarray) -> float:
+    def in_standard_errors(self, values: np.ndarray) -> float:
         return float(np.max(np.abs(values) / np.where(self.se > 0, self.se, np.inf), initial=0.0))
 
     def remaining(self) -> float:
@@ -97,20 +97,21 @@ class Quadratic:
         """
         step = self.covariance @ self.derivatives.score
         return max(
-            self._in_standard_errors(step), float(np.sqrt(abs(step @ self.derivatives.score) / max(len(step), 1)))
+            self.in_standard_errors(step), float(np.sqrt(abs(step @ self.derivatives.score) / max(len(step), 1)))
         )
 
     def step_noise(self) -> float:
         """The Monte Carlo error of that step, likewise."""
         spread = self.covariance @ self.derivatives.score_noise
-        worst = self._in_standard_errors(np.sqrt(np.abs((spread @ self.covariance).diagonal())))
+        worst = self.in_standard_errors(np.sqrt(np.abs((spread @ self.covariance).diagonal())))
         return max(worst, float(np.sqrt(abs(spread.trace()) / max(len(spread), 1))))
 
-    def se_noise(self, among: np.ndarray) -> float:
-        """The largest relative Monte Carlo error of a standard error."""
-        change = ((self.covariance @ self.derivatives.information_noise) * self.covariance).sum(2)
+    def se_noise(self, among: np.ndarray, information_noise: np.ndarray) -> float:
+        """The largest relative Monte Carlo error of a standard error, from this noise in the information."""
         usable = among & (self.se > 0)
-        return float(np.max(0.5 * np.sqrt((change**2).sum(0))[usable] / self.se[usable] ** 2, initial=0.0))
+        rows = self.covariance[usable] / self.se[usable, None]
+        change = ((rows @ information_noise) * rows).sum(2)
+        return float(0.5 * np.sqrt(np.max((change**2).sum(0), initial=0.0)))
 
     def length(self, step: np.ndarray) -> float:
         return float(np.linalg.norm(step * self._size))

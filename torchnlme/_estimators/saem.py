@@ -19,6 +19,9 @@ from .settings import SAEM
 
 _REVIEW_EVERY = 2  # iterations. Only a review waits for the device.
 _STEPS = 4  # of the independent sampler, in each iteration
+# Through a solver, Newton's steps are dear and converge slowly. A proposal needs no exact mode, and the next
+# iteration's search goes on from this one's.
+_COLD_STEPS, _WARM_STEPS = 50, 4
 _DRAWS = 256  # Subjects times chains, at least.
 _BATCH = 2_000  # Subjects enough to come near the maximum. Newton's method then uses them all.
 _STALLED = 32  # rejections in a row
@@ -119,10 +122,10 @@ class Trainer:
         return self.walks(self.density, self.state.theta, chains, inverse, self.generator, subjects, from_prior)
 
     def _modes(self, starts: Tensor, subjects: Tensor | None, warm: bool) -> Modes:
+        steps = _WARM_STEPS if warm and self.density.usual_curvature != "hessian" else _COLD_STEPS
+        theta, curvature = self.state.theta, self.settings.curvature
         return pick(
-            find_modes(
-                self.density, self.state.theta, starts, curvature=self.settings.curvature, subjects=subjects, warm=warm
-            )
+            find_modes(self.density, theta, starts, curvature=curvature, subjects=subjects, warm=warm, most_steps=steps)
         )
 
     def _simulate(self, subjects: Tensor | None) -> None:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from .._density.subject import Curvature
+from .._density.density import Curvature
 
 Proposal = Literal["student", "gaussian", "variational"]
 

@@ -1,9 +1,11 @@
 """Derivatives and loops for functions of one subject.
 
-Each runs in plain torch, under `vmap` and the other `torch.func` transforms, and is recorded whole when traced. So a
-mode search or a differential equation solver is written once, and serves both the torch and the native route.
+Each runs in plain torch, under `vmap` and the other `torch.func` transforms, and is recorded whole when traced. So the
+likelihood, the dose scheduler and the solver are each written once, and serve both the torch and the native route.
 """
 
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 
@@ -11,10 +13,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import each, is_rows, nominal_rows
-from .derive import Direction
+from .forward import forward
 from .graph import Loop, Node, State, Untraceable
-from .trace import Tracer, active_tracer
+from .symbolic import Rows, Symbolic, each
+from .trace import Tracer, active_tracer, placeholder
 
 Tensors = tuple[Tensor, ...]
 
@@ -22,53 +24,54 @@ Tensors = tuple[Tensor, ...]
 modes: ContextVar[tuple[str, ...]] = ContextVar("modes", default=("reverse", "forward"))
 
 
+def _mapped(tracer: Tracer, function: Callable[[Node], Node], x: Tensor) -> Tensor:
+    nodes, rows = tracer.symbolic(x)
+    return placeholder(Symbolic(each(function, nodes), rows), x.dtype)
+
+
 def hold(x: Tensor) -> Tensor:
     """The same value, with no derivative."""
-    if tracer := active_tracer.get():
-        return tracer.tensor(each(lambda node: node.apply("detach"), tracer.nodes(x)), x.shape)
-    return x.detach()
+    tracer = active_tracer.get()
+    return _mapped(tracer, lambda node: node.apply("hold"), x) if tracer else x.detach()
 
 
-def _variables(tracer: Tracer, x: Tensor) -> tuple[Tensor, list[Direction]]:
-    variables = [tracer.graph.variable(node) for node in tracer.nodes(x)]
-    return tracer.tensor(variables, x.shape), [Direction(variable) for variable in variables]
+def settled(x: Tensor) -> Tensor:
+    """The same value, known to be approximate. A comparison with it is then no reason to compute it to the last bit."""
+    tracer = active_tracer.get()
+    return _mapped(tracer, lambda node: node.apply("settled"), x) if tracer else x
+
+
+def _transformed(function: Callable[[Tensor], tuple[Tensor, Tensor]], x: Tensor, by_forward: bool) -> Tensors:
+    def with_value(x: Tensor) -> tuple[Tensor, Tensors]:
+        value, extra = function(x)
+        return value, (value, extra)
+
+    transform = torch.func.jacfwd if by_forward else torch.func.jacrev
+    slope, (value, extra) = transform(with_value, has_aux=True)(x)
+    return value, slope.to(value.dtype), extra
 
 
 def jacobian(function: Callable[[Tensor], tuple[Tensor, Tensor]], x: Tensor, tall: bool = False) -> Tensors:
     """For `function(x) = (value, extra)` and a vector x: the value, its derivative `[..., len(x)]`, and the extra.
 
-    `tall` says that there are more values than inputs, where forward mode is the cheaper.
+    `tall` says that there are more values than inputs, where forward mode is the cheaper. A trace always uses that, so
+    keep x short: a compiled gradient is asked of the kernel.
     """
     if not len(x):
         value, extra = function(x)
         return value, value.new_zeros(*value.shape, 0), extra
-    if tracer := active_tracer.get():
-        x, directions = _variables(tracer, x)
-        value, extra = function(x)
-        outputs = list(tracer.nodes(value).flat)
-        slopes = np.array([direction(outputs) for direction in directions], dtype=object).T
-        return value, tracer.tensor(slopes, (*value.shape, len(x))), extra
-
-    def with_value(x: Tensor) -> tuple[Tensor, Tensors]:
-        value, extra = function(x)
-        return value, (value, extra)
-
-    forward = "forward" in modes.get() and (tall or "reverse" not in modes.get())
-    transform = torch.func.jacfwd if forward else torch.func.jacrev
-    slope, (value, extra) = transform(with_value, has_aux=True)(x)
-    return value, slope.to(value.dtype), extra
+    tracer = active_tracer.get()
+    if tracer is None:
+        return _transformed(function, x, "forward" in modes.get() and (tall or "reverse" not in modes.get()))
+    x = _mapped(tracer, tracer.graph.variable, x)
+    value, extra = function(x)
+    nodes, rows = tracer.symbolic(value)
+    slopes = np.array([forward(list(nodes.flat), variable) for variable in tracer.nodes(x)], dtype=object).T
+    return value, placeholder(Symbolic(slopes.reshape(*nodes.shape, len(x)), rows)), extra
 
 
 def hessian(function: Callable[[Tensor], tuple[Tensor, Tensor]], x: Tensor) -> Tensors:
     """For `function(x) = (scalar, extra vector)`: the scalar, its gradient, its Hessian, and the extra."""
-    if len(x) and (tracer := active_tracer.get()):
-        x, directions = _variables(tracer, x)
-        value, extra = function(x)
-        first = [direction([tracer.nodes(value).item()])[0] for direction in directions]
-        second = np.empty((len(x), len(x)), dtype=object)
-        for row, direction in enumerate(directions):
-            second[row, row:] = second[row:, row] = direction(first[row:])
-        return value, tracer.tensor(first, x.shape), tracer.tensor(second, second.shape), extra
 
     def gradient(x: Tensor) -> tuple[Tensor, Tensor]:
         value, slope, extra = jacobian(function, x)
@@ -79,21 +82,27 @@ def hessian(function: Callable[[Tensor], tuple[Tensor, Tensor]], x: Tensor) -> T
 
 
 def _carry(tracer: Tracer, loop: Loop, initial: Sequence[Tensor]) -> tuple[list[np.ndarray], Tensors]:
+    if any(tracer.symbolic(tensor).rows for tensor in initial):
+        raise Untraceable("it carries all the rows through a loop")
     states = [each(lambda _: State(tracer.graph, loop), tracer.nodes(tensor)) for tensor in initial]
-    return states, _like(tracer, states, initial)
+    return states, _like(states, initial)
 
 
-def _like(tracer: Tracer, arrays: Sequence[np.ndarray], examples: Sequence[Tensor]) -> Tensors:
+def _like(arrays: Sequence[np.ndarray], examples: Sequence[Tensor]) -> Tensors:
     return tuple(
-        tracer.tensor(each(Node.truth, nodes) if example.dtype == torch.bool else nodes, example.shape, example.dtype)
+        placeholder(Symbolic(each(Node.truth, nodes) if example.dtype == torch.bool else nodes.copy()), example.dtype)
         for nodes, example in zip(arrays, examples)
     )
 
 
-def _close(tracer: Tracer, states: list[np.ndarray], initial: Sequence[Tensor], following: Sequence[Tensor]) -> None:
+def _close(tracer: Tracer, states: list[np.ndarray], initial: Sequence[Tensor], following: Sequence[Tensor]) -> int:
+    """Gives the bits of the loops whose values the states need."""
+    free = 0
     for array, first, then in zip(states, initial, following, strict=True):
         for state, *values in zip(array.flat, tracer.nodes(first).flat, tracer.nodes(then).flat, strict=True):
             state.close(*values)
+            free = functools.reduce(operator.or_, (value.free for value in values), free)
+    return free
 
 
 def while_loop(
@@ -105,11 +114,11 @@ def while_loop(
     them all there instead.
     """
     if tracer := active_tracer.get():
-        loop = Loop()
+        loop = Loop(tracer.graph, "while")
         states, current = _carry(tracer, loop, state)
         loop.condition = tracer.nodes(condition(*current)).item().truth()
-        _close(tracer, states, state, body(*current))
-        return _like(tracer, [each(tracer.graph.final, array) for array in states], state)
+        loop.free = (_close(tracer, states, state, body(*current)) | loop.condition.free) & ~loop.bit
+        return _like([each(tracer.graph.final, array) for array in states], state)
     blind, done = rounds > 0 and state[0].device.type != "cpu", 0
     while True:
         going = condition(*state)
@@ -125,16 +134,14 @@ def while_loop(
 def scan(step: Callable[[Tensors, Tensors], tuple[Tensors, Tensor]], state: Tensors, rows: Sequence[Tensor]) -> Tensor:
     """Stack the outputs of `state, output = step(state, row)` over the first dimension of `rows`."""
     if tracer := active_tracer.get():
-        if any(tensor.shape[0] != nominal_rows.get() for tensor in rows) or any(
-            is_rows(size) for t in state for size in t.shape
-        ):
+        if any(tracer.symbolic(tensor).rows != Rows(0) for tensor in rows):
             raise Untraceable("it loops over some of the rows only")
         states, current = _carry(tracer, tracer.graph.rows, state)
-        row = tuple(tracer.tensor(tracer.nodes(tensor), tensor.shape[1:], tensor.dtype) for tensor in rows)
+        row = tuple(placeholder(Symbolic(tracer.nodes(tensor)[0, ...].copy()), tensor.dtype) for tensor in rows)
         with tracer.scanning():
             following, output = step(current, row)
         _close(tracer, states, state, following)
-        return tracer.tensor(tracer.nodes(output), (nominal_rows.get(), *output.shape), output.dtype)
+        return settled(placeholder(Symbolic(tracer.nodes(output)[None], Rows(0)), output.dtype))
     outputs = []
     for row in zip(*(tensor.unbind() for tensor in rows)):
         state, output = step(state, row)

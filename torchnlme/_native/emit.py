@@ -1,251 +1,354 @@
-"""Lowers a graph to an LLVM function: subjects in the outer loop, their draws as vector lanes, rows innermost."""
+"""Writes a lowered graph as an LLVM function, whose vector lanes are independent problems.
+
+Any value that leaves its piece of code goes through a slot of `frame`, which the caller supplies. So no live range is
+long, and the stack stays small.
+"""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
-from .graph import DRAW, ROW, SUBJECT, Loop, Node, State, reachable
-from .runtime import Routine
-from .vector import LANES, LIBM, NUMBERS, TRUTHS, constant
+from .elementary import VECTORISED, by_lane, whole
+from .graph import EXACT, Loop, Node
+from .pieces import LONGEST_PIECE, Parts, Piece, Round, all_loops, all_pieces, cut
+from .schedule import arrange, cost
+from .target import Target
+from .vector import Writer, constant, literal
 
-Mode = Literal["map", "average", "rows"]
-
-PARAMETERS = (
-    "i64 %begin, i64 %end, ptr noalias %shared, ptr noalias %table, ptr noalias %starts, ptr noalias %subjects, "
-    "ptr noalias %own, ptr noalias %draws, i64 %draw_stride, i64 %count, ptr noalias %offsets, ptr noalias %out"
-)
+# Every array holds vectors. `table` is [rows][columns], `inputs` is [vectors][width], and `lengths` is one vector.
+# The tape runs from the end of the frame to `limit`. The result is -1 if that was too short, and otherwise about how
+# many instructions were run.
+PARAMETERS = "ptr noalias %table, ptr noalias %lengths, ptr noalias %inputs, i64 %width, ptr noalias %out, "
+PARAMETERS += "ptr noalias %frame"
+_ARGUMENTS = PARAMETERS.replace(" noalias", "")
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor"}
+_MOST_INLINED = 3_000  # instructions of exponentials and logarithms. Beyond that they are called.
 
 
-class Widths(NamedTuple):
-    shared: int
-    columns: int
-    own: int
-    draw: int
+class Output(NamedTuple):
+    """Adds `value` to `out[offset + widths * width + position]`."""
+
+    value: Node
+    position: Node
+    offset: int = 0
+    widths: int = 0
 
 
-@dataclass
-class _Scope:
-    """The body of a loop.
-
-    `binds` has the bits of what becomes known in it, and `active` masks the lanes still running.
-    """
-
-    binds: int
-    active: str = constant(True)
-    lines: list[str] = field(default_factory=list)
-    values: dict[Node, str] = field(default_factory=dict)
-    row: str = ""
+class Source(NamedTuple):
+    text: str
+    columns: list[Any]  # The keys of the table's columns, in the order in which the code expects them.
+    slots: int
 
 
 class _Emitter:
-    """Computes each node once, in the outermost loop where all that it needs is known."""
+    def __init__(self, parts: Parts, per_row: int, target: Target) -> None:
+        self.code, self.parts, self.per_row = Writer(target), parts, per_row
+        self.functions: dict[str, str] = {}
+        self.slots: dict[Any, int] = {}
+        self.registers: dict[Node, str] = {}
+        self.tables: dict[tuple[float, ...], str] = {}
+        self.columns: dict[Any, int] = {}
+        # For each loop, where its record keeps each value. The first place links to the record before.
+        self.records: dict[Loop | None, dict[Node, int]] = defaultdict(dict)
+        self.shared: set[Node] = set()  # The nodes that are read outside their own piece.
+        self.untested: set[Node] = set()  # Those computed before their loop's test, when it has no record yet.
+        pieces = all_pieces(parts)
+        for piece in pieces:
+            self._survey(piece)
+        for part in all_loops(parts):
+            self.shared.add(part.loop.condition)
+            self.untested.update(node for piece in part.head if isinstance(piece, Piece) for node in piece.nodes)
+        self.shared.update(node for record in self.records.values() for node in record if node in self.untested)
+        elementary = sum(cost(node) for piece in pieces for node in piece.nodes if node.op in VECTORISED)
+        self.inline = elementary <= _MOST_INLINED
+        self.single = sum(piece.size for piece in pieces) <= 2 * LONGEST_PIECE
 
-    def __init__(self, outputs: list[Node], widths: Widths) -> None:
-        self.outputs, self.widths, self.graph = outputs, widths, outputs[0].graph
-        self.code = Routine()
-        self.scopes = [_Scope(0, lines=self.code.lines)]
-        self.finals: dict[tuple[Loop, int], list[Node]] = defaultdict(list)
-        for node in reachable(outputs):
-            if node.op == "final":
-                self.finals[self._loop_of(node)].append(node)
-        self.scratch = self.code.allocate(NUMBERS)
-        self.draw = self.code.allocate(NUMBERS, widths.draw)
+    def _survey(self, piece: Piece) -> None:
+        read = [value for _, value in piece.copies]
+        for node in piece.nodes:
+            if node.op == "recall":
+                record = self.records[node.args[0].home]
+                record.setdefault(node.args[0], len(record) + 1)
+            elif node.op == "load":
+                self.columns.setdefault(node.payload, len(self.columns))
+            elif node.op == "last":
+                self.records.setdefault(node.payload, {})
+            read += () if node.op in ("recall", "final") else node.args
+        self.shared |= set(read) - set(piece.nodes) | {condition for condition, _ in piece.guard or ()}
 
-    def kernel(self, mode: Mode) -> str:
-        code, width = self.code, len(self.outputs)
-        results, sums = code.allocate(NUMBERS, width), code.allocate(NUMBERS, width + 2)
-        with self._counting(_Scope(SUBJECT), "%begin", "%end") as unit:
-            self._locate_subject(unit)
-            if mode == "average":
-                code.call("begin_average", sums, width)
-            with self._counting(_Scope(DRAW), 0, "%count", LANES) as first:
-                left = code.emit(f"sub i64 %count, {first}")
-                valid = code.emit(f"select i1 {code.emit(f'icmp slt i64 {left}, {LANES}')}, i64 {left}, i64 {LANES}")
-                position = code.index(unit, "%draw_stride", code.index(first, self.widths.draw))
-                code.call("to_lanes", code.address("%draws", position, "double"), self.widths.draw, valid, self.draw)
+    # Memory
 
-                def write(line: str) -> None:
-                    self._store_outputs(results)
-                    target = code.address("%out", code.index(code.index(line, "%count", first), width), "double")
-                    code.call("from_lanes", results, width, valid, target)
+    def _at(self, base: str, index: int | str) -> str:
+        return self.code.emit(f"getelementptr {self.code.numbers}, ptr {base}, i64 {index}")
 
-                if mode == "average":
-                    self._store_outputs(results)
-                    code.call("add_to_average", results, width, valid, sums)
-                elif mode == "map":
-                    write(unit)
-                else:
-                    offset = code.load("%offsets", unit, "i64")
-                    with self._looping(self.graph.rows, self.outputs):
-                        write(code.index(offset, 1, self.scopes[-1].row))
-            if mode == "average":
-                target = code.address("%out", code.index(unit, width + 1), "double")
-                code.call("end_average", sums, width, "%count", target)
-        return code.define("kernel", PARAMETERS)
+    def _slot(self, key: Any) -> str:
+        return self._at("%frame", self.slots.setdefault(key, len(self.slots)))
 
-    def _locate_subject(self, unit: str) -> None:
+    def _kind(self, node: Node) -> str:
+        is_record = (node.args[0] if node.op == "recall" else node).op == "last"
+        return "ptr" if is_record else self.code.truths if node.boolean else self.code.numbers
+
+    def _load(self, kind: str, address: str) -> str:
         code = self.code
-        subject = code.load("%subjects", unit, "i64")
-        start = code.load("%starts", subject, "i64")
-        self.n_rows = code.emit(f"sub i64 {code.load('%starts', code.index(subject, 1, 1), 'i64')}, {start}")
-        self.table = code.address("%table", code.index(start, self.widths.columns), "double")
-        self.own = code.address("%own", code.index(unit, self.widths.own), "double")
+        if kind == code.truths:
+            return code.integer("icmp slt", code.emit(f"load {code.integers}, ptr {address}"), 0)
+        return code.emit(f"load {kind}, ptr {address}")
 
-    def _store_outputs(self, results: str) -> None:
-        for position, node in enumerate(self.outputs):
-            self.code.store(self.value(node), results, position)
+    def _store(self, kind: str, value: str, address: str) -> None:
+        code = self.code
+        if kind == code.truths:
+            kind, value = code.integers, code.emit(f"sext {kind} {value} to {code.integers}")
+        code.lines.append(f"store {kind} {value}, ptr {address}")
 
-    @contextmanager
-    def _within(self, scopes: list[_Scope]) -> Iterator[None]:
-        outer, self.scopes = self.scopes, scopes
-        self.code.lines = scopes[-1].lines
-        yield
-        self.scopes, self.code.lines = outer, outer[-1].lines
+    def _get(self, kind: str, *key: Any) -> str:
+        return self._load(kind, self._slot(key))
 
-    @contextmanager
-    def _entering(self, scope: _Scope) -> Iterator[None]:
-        """The scope's lines join its parent's at the end, after whatever was hoisted out of it."""
-        with self._within([*self.scopes, scope]):
-            yield
-        self.code.lines += scope.lines
+    def _set(self, kind: str, value: str, *key: Any) -> None:
+        self._store(kind, value, self._slot(key))
 
-    @contextmanager
-    def _counting(self, scope: _Scope, start: str | int, stop: str, step: int = 1) -> Iterator[str]:
-        with self._entering(scope):
-            label, index = self.code.begin_count(start, stop, step)
-            yield index
-            self.code.end_loop(label)
+    def _value(self, node: Node) -> str:
+        if node.op == "const":
+            return constant(node.payload)
+        return self.registers.get(node) or self._load(self._kind(node), self._slot(node))
 
-    @contextmanager
-    def _looping(self, loop: Loop, wanted: list[Node]) -> Iterator[dict[State, str]]:
-        """Run a loop with the states that the wanted nodes need; give the memory slot of each."""
-        code, needed = self.code, 0
-        for node in wanted:
-            needed |= node.free
-        slots = {state: code.allocate(NUMBERS) for state in self.graph.carried(loop, needed)}
-        for state, slot in slots.items():
-            code.store(self.value(state.initial), slot)
-        scope = _Scope(sum(state.bit for state in slots) | (0 if loop.condition else ROW), self.scopes[-1].active)
-        with self._entering(scope):
-            if loop.condition:
-                label = code.begin_loop()
-            else:
-                label, scope.row = code.begin_count(0, self.n_rows)
-            scope.values.update({state: code.load(slot) for state, slot in slots.items()})
-            if loop.condition:
-                scope.active = code.binary("and", scope.active, self.value(loop.condition), TRUTHS)
-                code.continue_if(
-                    label, code.emit(f"call i1 @llvm.vector.reduce.or.v{LANES}i1({TRUTHS} {scope.active})")
-                )
-            yield slots
-            for state, slot in slots.items():
-                value = self.value(state.next)
-                code.store(code.select(scope.active, value, scope.values[state]) if loop.condition else value, slot)
-            code.end_loop(label)
+    def _record(self, node: Node, record: str) -> None:
+        self._store(self._kind(node), self._value(node), self._at(record, self.records[node.home][node]))
 
-    def _depth(self, node: Node) -> int:
-        depth = len(self.scopes) - 1
-        while depth and not self.scopes[depth].binds & node.free:
-            depth -= 1
-        return depth
+    def _clamped(self, index: Node, count: str) -> str:
+        """An index that stays inside an array of `count` elements, even if it was NaN."""
+        code, position = self.code, self._value(index)
+        last = code.binary("fsub", count, 1.0)
+        position = code.select(code.binary("fcmp olt", position, last), position, last)
+        return code.select(code.binary("fcmp ogt", position, 0.0), position, 0.0)
 
-    def _known(self, node: Node) -> str | None:
-        return constant(node.payload) if node.op == "const" else self.scopes[self._depth(node)].values.get(node)
+    def _lane_indices(self, index: Node, count: str, stride: int = 1) -> str:
+        """Where each lane finds its own part of an array of vectors."""
+        code, position = self.code, self._clamped(index, count)
+        return code.integer("add", whole(code, code.mul(position, float(stride * code.lanes))), code.lane_numbers)
 
-    def value(self, root: Node) -> str:
-        stack = [root]
-        while stack:
-            node = stack[-1]
-            if self._known(node) is not None:
-                stack.pop()
-                continue
-            args = [] if node.op == "final" else [self._known(arg) for arg in node.args]
-            if None in args:
-                stack += [arg for arg, known in zip(node.args, args) if known is None]
-                continue
-            scope = self.scopes[self._depth(node)]
-            if node.op == "final":
-                with self._within(self.scopes[: self._depth(node) + 1]):
-                    self._run_loop(node)
-            else:
-                self.code.lines = scope.lines
-                scope.values[node] = self._compute(node, scope, *args)  # type: ignore[arg-type]
-                self.code.lines = self.scopes[-1].lines
-        return self._known(root) or ""
+    def _width(self) -> str:
+        return self.code.broadcast(self.code.emit("sitofp i64 %width to double"))
 
-    def _loop_of(self, final: Node) -> tuple[Loop, int]:
-        state = final.args[0]
-        assert isinstance(state, State)
-        return state.loop, final.passes if state.loop is self.graph.rows else 0
+    def _vector(self, base: str, number: int) -> str:
+        return self._at(base, self.code.emit(f"mul i64 %width, {number}")) if number else base
 
-    def _run_loop(self, final: Node) -> None:
-        """One run of a loop gives every final value that can be had from it here."""
-        known, scope = sum(scope.binds for scope in self.scopes), self.scopes[-1]
-        finals = [
-            node
-            for node in self.finals[self._loop_of(final)]
-            if not node.free & ~known and self._depth(node) == len(self.scopes) - 1 and node not in scope.values
-        ]
-        with self._looping(self._loop_of(final)[0], [node.args[0] for node in finals]) as slots:
-            pass
-        for node in finals:
-            scope.values[node] = self.code.load(slots[node.args[0]])  # type: ignore[index]
+    # Nodes
 
-    def _compute(self, node: Node, scope: _Scope, *args: str) -> str:
+    def _call(self, name: str, args: list[str], exact: bool = False) -> str:
+        vectorised = name in VECTORISED and not (exact and name not in ("sigmoid", "softplus"))
+        code, label = self.code, f"{'vector' if vectorised else 'library'}.{name}"
+        if label not in self.functions:
+            write = VECTORISED[name] if vectorised else partial(by_lane, name)
+            lines, code.lines = code.lines, []
+            names = [f"%x{number}" for number in range(len(args))]
+            result = write(code, *names)
+            code.lines.append(f"ret {code.numbers} {result}")
+            attribute = "alwaysinline" if vectorised and self.inline else "noinline"
+            self.functions[label] = code.define(label, code.numbers, self._typed(names), attribute)
+            code.lines = lines
+        return code.emit(f"call {code.numbers} @{label}({self._typed(args)})")
+
+    def _typed(self, values: list[str]) -> str:
+        return ", ".join(f"{self.code.numbers} {value}" for value in values)
+
+    def _read(self, node: Node) -> str:
+        """A node that has no arithmetic."""
+        code, index = self.code, node.args[0] if node.args else node
+        match node.op:
+            case "n_rows":
+                return self._load(code.numbers, "%lengths")
+            case "row":
+                return code.broadcast(code.emit(f"sitofp i64 {self._get('i64', 'round', node.payload)} to double"))
+            case "final":
+                return self._load(code.numbers, self._slot(index))
+            case "last":
+                return self._get("ptr", "record", node.payload)
+            case "recall":
+                place = self.records[index.home][index]
+                return self._load(self._kind(node), self._at(self._get("ptr", "record", node.home), place))
+            case "input" if index.op == "const":
+                return self._load(code.numbers, self._at(self._vector("%inputs", node.payload), int(index.payload)))
+            case "input":
+                return code.gather(self._vector("%inputs", node.payload), self._lane_indices(index, self._width()))
+        column, stride = self._at("%table", self.columns[node.payload]), len(self.columns)
+        if index.op == "row":
+            row = code.emit(f"mul i64 {self._get('i64', 'round', index.payload)}, {stride}")
+            return self._load(code.numbers, self._at(column, row))
+        return code.gather(column, self._lane_indices(index, self._load(code.numbers, "%lengths"), stride))
+
+    def _write(self, node: Node) -> None:
+        code, (value, index), (offset, widths) = self.code, node.args, node.payload
+        base = self._at(self._vector("%out", widths), offset)
+        if index.op == "const":
+            address = self._at(base, int(index.payload))
+            self._store(code.numbers, code.add(self._load(code.numbers, address), self._value(value)), address)
+        elif index.op == "row":
+            row = code.emit(f"mul i64 {self._get('i64', 'round', index.payload)}, {self.per_row}")
+            self._store(code.numbers, self._value(value), self._at(base, row))
+        else:
+            indices = self._lane_indices(index, self._width())
+            code.scatter(code.add(code.gather(base, indices), self._value(value)), base, indices)
+
+    def _entry(self, table: tuple[float, ...], index: Node) -> str:
+        """An element of a table of constants."""
+        name = self.tables.setdefault(table, f"@table.{len(self.tables)}")
+        entries = ", ".join(f"double {literal(value)}" for value in table)
+        self.code.declarations[name] = f"{name} = internal constant [{len(table)} x double] [{entries}]"
+        return self.code.gather(name, whole(self.code, self._clamped(index, constant(float(len(table))))))
+
+    def _compute(self, node: Node) -> str:
         code, op = self.code, node.op
+        if op in ("n_rows", "row", "final", "last", "recall", "input", "load"):
+            return self._read(node)
+        args = [self._value(arg) for arg in node.args]
         if op in _ARITHMETIC:
-            return code.binary(_ARITHMETIC[op] + (" contract" if node.moves else ""), *args)
-        if op in LIBM:
-            code.store(args[0], self.scratch)
-            code.call(op, self.scratch)
-            return code.load(self.scratch)
+            fused = node.moves and node.payload != EXACT
+            return code.binary(_ARITHMETIC[op] + " contract" * fused, *args)
+        if op in _INTRINSICS:
+            return code.intrinsic(_INTRINSICS[op], args[0])
         match op:
             case "lt" | "le" | "eq":
                 return code.binary(f"fcmp o{op}", *args)
             case "and" | "or":
-                return code.binary(op, args[0], args[1], TRUTHS)
+                return code.binary(op, args[0], args[1], code.truths)
             case "not":
-                return code.binary("xor", args[0], True, TRUTHS)
-            case "variable" | "detach":
+                return code.binary("xor", args[0], True, code.truths)
+            case "select":
+                return code.select(*args)
+            case "neg":
+                return code.emit(f"fneg {code.numbers} {args[0]}")
+            case "hold":
                 return args[0]
-            case "shared" | "own":
-                return code.broadcast(code.load("%shared" if op == "shared" else self.own, node.payload, "double"))
-            case "draw":
-                return code.load(self.draw, node.payload)
-            case "row" | "n_rows":
-                return code.broadcast(code.emit(f"sitofp i64 {scope.row if op == 'row' else self.n_rows} to double"))
-            case "load":
-                return self._load(node, scope, args[0])
-        return getattr(code, op)(*args)
+            case "single":
+                narrow = f"<{code.lanes} x float>"
+                single = code.emit(f"fptrunc {code.numbers} {args[0]} to {narrow}")
+                return code.emit(f"fpext {narrow} {single} to {code.numbers}")
+            case "entry":
+                return self._entry(node.payload, node.args[0])
+            case "rounded":
+                return self._call(node.payload, args[1:], exact=True)
+        return self._call(op, args, node.payload == EXACT)
 
-    def _load(self, node: Node, scope: _Scope, row: str) -> str:
+    # Control
+
+    def _straight(self, piece: Piece) -> None:
+        record = ""
+        self._set("i64", self.code.emit(f"add i64 {self._get('i64', 'instructions')}, {piece.size}"), "instructions")
+        for node in piece.nodes:
+            if node.op == "write":
+                self._write(node)
+                continue
+            if node.op == "gain":
+                condition, value, total = map(self._value, node.args)
+                gained = self.code.select(condition, self.code.add(total, value), total)
+                self._store(self.code.numbers, gained, self._slot(node.args[2]))
+                continue
+            self.registers[node] = self._compute(node)
+            if node in self.shared:
+                self._store(self._kind(node), self.registers[node], self._slot(node))
+            if node in self.records.get(node.home, ()) and node not in self.untested:
+                record = record or self._get("ptr", "record", node.home)
+                self._record(node, record)
+        for state, source in piece.copies:
+            self._store(self.code.numbers, self._value(source), self._slot(state))
+        self.registers = {}
+
+    def _outlined(self, write: Callable[[], None]) -> None:
+        """Write some straight code, as a function of its own if both it and the whole are long."""
         code = self.code
+        outer, code.lines = code.lines, []
+        write()
+        if not self.single and len(code.lines) > LONGEST_PIECE / 4:
+            name = f"piece.{code.name()}"
+            code.lines.append("ret void")
+            self.functions[name] = code.define(name, "void", PARAMETERS, "noinline")
+            code.lines = [f"call void @{name}({_ARGUMENTS})"]
+        outer += code.lines
+        code.lines = outer
 
-        def cell(index: str) -> str:
-            return code.load(self.table, code.index(index, self.widths.columns, node.payload), "double")
+    def _branch(self, condition: str, yes: str, no: str) -> None:
+        self.code.lines += [f"br i1 {condition}, label %{yes}, label %{no}", f"{yes}:"]
 
-        if node.args[0] is self.graph.row:
-            return code.broadcast(cell(scope.row))
-        # Any other row is clamped, NaN included, so that no read leaves the subject's rows.
-        last = code.broadcast(code.emit(f"sitofp i64 {code.index(self.n_rows, 1, -1)} to double"))
-        row = code.select(
-            code.binary("fcmp ogt", row, 0.0), code.select(code.binary("fcmp olt", row, last), row, last), 0.0
-        )
+    def _jump(self, to: str, following: str) -> None:
+        self.code.lines += [f"br label %{to}", f"{following}:"]
 
-        def lane_cell(lane: int) -> str:
-            return cell(code.emit(f"fptosi double {code.emit(f'extractelement {NUMBERS} {row}, i64 {lane}')} to i64"))
+    def run(self, parts: Parts, active: Node | None) -> None:
+        code = self.code
+        for part in parts:
+            if isinstance(part, Round):
+                self.run(part.start, active)
+                self._loop(part, active)
+            elif part.guard is None:
+                self._outlined(partial(self._straight, part))
+            else:
+                taken, after = code.name(), code.name()
+                needed = constant(True)
+                for condition, side in part.guard:
+                    holds = code.binary("xor", self._value(condition), not side, code.truths)
+                    needed = code.binary("and", needed, holds, code.truths)
+                self._branch(code.any(needed), taken, after)
+                self._outlined(partial(self._straight, part))
+                self._jump(after, after)
 
-        if not node.free & ~(SUBJECT | ROW):
-            return code.broadcast(lane_cell(0))
-        vector = "poison"
-        for lane in range(LANES):
-            vector = code.emit(f"insertelement {NUMBERS} {vector}, double {lane_cell(lane)}, i64 {lane}")
-        return vector
+    def _loop(self, part: Round, outer: Node | None) -> None:
+        code, loop = self.code, part.loop
+        top, body, end = code.name(), code.name(), code.name()
+        if loop.kind == "rewind":
+            self._set("ptr", self._value(loop.condition), "record", loop)
+            self._jump(top, top)
+            self._branch(code.emit(f"icmp ne ptr {self._get('ptr', 'record', loop)}, null"), body, end)
+            self.run(part.body, None)
+            self._set("ptr", self._load("ptr", self._get("ptr", "record", loop)), "record", loop)
+            return self._jump(top, end)
+        self._set("ptr", "null", "record", loop)
+        self._set("i64", "0", "round", loop)
+        self._jump(top, top)
+        self.run(part.head, outer)
+        active = self._value(loop.condition)
+        active = active if outer is None else code.binary("and", active, self._value(outer), code.truths)
+        self._store(code.truths, active, self._slot(loop.active))
+        self._branch(code.any(active), body, end)
+        if loop in self.records:
+            self._begin_record(loop)
+        self.run(part.body, loop.active)
+        if loop.kind == "rows":
+            self._set("i64", code.emit(f"add i64 {self._get('i64', 'round', loop)}, 1"), "round", loop)
+        return self._jump(top, end)
+
+    def _begin_record(self, loop: Loop) -> None:
+        code, record = self.code, self._get("ptr", "tape")
+        following = self._at(record, len(self.records[loop]) + 1)
+        self._branch(code.emit(f"icmp ule ptr {following}, %limit"), code.name(), "full")
+        self._set("ptr", following, "tape")
+        self._store("ptr", self._get("ptr", "record", loop), record)
+        self._set("ptr", record, "record", loop)
+        known = [node for node in self.records[loop] if node.op in ("state", "active") or node in self.untested]
+        for first in range(0, len(known), LONGEST_PIECE):
+            self._outlined(partial(self._record_all, known[first : first + LONGEST_PIECE], loop))
+
+    def _record_all(self, nodes: list[Node], loop: Loop) -> None:
+        record = self._get("ptr", "record", loop)
+        for node in nodes:
+            self._record(node, record)
+
+    def source(self) -> Source:
+        code = self.code
+        self._set("ptr", "%tape", "tape")
+        self._set("i64", "0", "instructions")
+        self.run(self.parts, None)
+        done = self._get("i64", "instructions")
+        code.lines += [f"ret i64 {done}", "full:", "ret i64 -1"]
+        code.lines.insert(0, f"%tape = getelementptr {code.numbers}, ptr %frame, i64 {len(self.slots)}")
+        kernel = code.define("kernel", "i64", PARAMETERS + ", ptr %limit", internal=False)
+        text = "\n".join([*code.declarations.values(), *self.functions.values(), kernel])
+        return Source(text, list(self.columns), len(self.slots))
 
 
-def lower(outputs: list[Node], widths: Widths, mode: Mode) -> str:
-    """The LLVM source of `kernel(PARAMETERS)`."""
-    return _Emitter(outputs, widths).kernel(mode)
+def emit(outputs: list[Output], target: Target) -> Source:
+    """The function `kernel`. If the outputs' index is the row, each row has one of every output."""
+    graph = outputs[0].value.graph
+    writes = [Node(graph, "write", (value, index), (offset, widths)) for value, index, offset, widths in outputs]
+    whole_function = arrange(writes, skipping=True)
+    return _Emitter(cut(whole_function.items, whole_function.guards), len(outputs), target).source()

@@ -42,16 +42,40 @@ def trunc(x: Node) -> Node:
 
 
 def _round(x: Node) -> Node:
-    nearest = (x + 0.5).apply("floor")
-    odd_tie = (nearest - x).eq(0.5) & ~(nearest * 0.5).apply("floor").eq(nearest * 0.5)
-    return nearest - odd_tie
+    """To the nearest, and a tie to the even one."""
+    below = x.apply("floor")
+    odd = ~(below * 0.5).apply("floor").eq(below * 0.5)
+    return below + ((x - below > 0.5) | ((x - below).eq(0.5) & odd))
+
+
+def _fmod(a: Node, b: Node) -> Node:
+    return a.apply("fmod", b)
+
+
+def _wraps(rest: Node, b: Node) -> Node:
+    """Whether C's remainder has the other sign than Python's."""
+    return ~rest.eq(0.0) & (rest < 0.0).where(~(b < 0.0), b < 0.0)
+
+
+def _remainder(a: Node, b: Node) -> Node:
+    rest = _fmod(a, b)
+    return _wraps(rest, b).where(rest + b, rest)
+
+
+def _floor_divide(a: Node, b: Node) -> Node:
+    """As in Python and torch: 0.5 // 0.1 is 4, because 0.1 is a little more than a tenth."""
+    rest = _fmod(a, b)
+    quotient = _round((a - rest) / b) - _wraps(rest, b)
+    return b.eq(0.0).where(a / b, quotient).apply("floor")
 
 
 def _divide(a: Node, b: Node, rounding_mode: str | None = None) -> Node:
-    if rounding_mode is None:
-        return a / b
-    quotient = a.apply("div", b)
-    return quotient.apply("floor") if rounding_mode == "floor" else trunc(quotient)
+    return a / b if rounding_mode is None else _floor_divide(a, b) if rounding_mode == "floor" else trunc(a / b)
+
+
+def _rounded(name: str, quick: Node, *args: Node) -> Node:
+    """A quick form of the C library's function of this name. Where a jump depends on the value, that is called."""
+    return quick.graph.make("rounded", quick, *[arg.number() for arg in args], payload=name)
 
 
 def _power(x: Node, y: Node) -> Node:
@@ -59,13 +83,15 @@ def _power(x: Node, y: Node) -> Node:
         result = x.apply("sqrt") if y.payload % 1 else x.graph.one
         for _ in range(int(abs(y.payload))):
             result = result * x
-        return result if y.payload >= 0 else 1.0 / result
+        result = result if y.payload >= 0 else 1.0 / result
+        # Torch has the same short cuts for these.
+        return result if y.payload in (0, 0.5, 1, 2, 3, -0.5, -1, -2) else _rounded("pow", result, x, y)
     if x.op == "exp" or (x.op == "const" and x.payload > 0):
-        return _exp(y * _log(x))
+        return _rounded("pow", _exp(y * _log(x)), x, y)
     # A zero base has its own branch, so that a Hill term has finite derivatives at zero concentration.
     at_zero = (y > 0.0).where(y.eq(1.0).where(x, 0.0), y.eq(0.0).where(1.0, math.inf))
     sign = y.apply("floor").eq(y).where((y * 0.5).apply("floor").eq(y * 0.5).where(1.0, -1.0), math.nan)
-    return x.eq(0.0).where(at_zero, (x < 0.0).where(sign, 1.0) * _exp(y * _log(abs(x))))
+    return _rounded("pow", x.eq(0.0).where(at_zero, (x < 0.0).where(sign, 1.0) * _exp(y * _log(abs(x)))), x, y)
 
 
 def _lgamma(x: Node) -> Node:
@@ -132,26 +158,26 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "rsub": lambda a, b, alpha=1.0: b - a * alpha,
     "mul": lambda a, b: a * b,
     "div": _divide,
-    "floor_divide": partial(_divide, rounding_mode="floor"),
-    "remainder": lambda a, b: a - b * _divide(a, b, "floor"),
-    "fmod": lambda a, b: a - b * _divide(a, b, "trunc"),
+    "floor_divide": _floor_divide,
+    "remainder": _remainder,
+    "fmod": _fmod,
     "reciprocal": lambda x: 1.0 / x,
     "rsqrt": lambda x: 1.0 / x.apply("sqrt"),
     "pow": _power,
-    "hypot": lambda a, b: (a * a + b * b).apply("sqrt"),
-    "lerp": lambda a, b, weight: a + weight * (b - a),
+    "hypot": lambda a, b: _rounded("hypot", (a * a + b * b).apply("sqrt"), a, b),
+    "lerp": lambda a, b, weight: (abs(weight) < 0.5).where(a + weight * (b - a), b - (b - a) * (1.0 - weight)),
     "addcmul": lambda a, b, c, value=1.0: a + b * c * value,
-    "exp2": lambda x: _exp(x * math.log(2)),
-    "log2": lambda x: _log(x) / math.log(2),
-    "log10": lambda x: _log(x) / math.log(10),
+    "exp2": lambda x: _rounded("exp2", _exp(x * math.log(2)), x),
+    "log2": lambda x: _rounded("log2", _log(x) / math.log(2), x),
+    "log10": lambda x: _rounded("log10", _log(x) / math.log(10), x),
     "xlogy": lambda a, b: a.eq(0.0).where(0.0, a * _log(b)),
     "special_xlog1py": lambda a, b: a.eq(0.0).where(0.0, a * b.apply("log1p")),
     "logaddexp": logaddexp,
     "logit": _logit,
-    "lgamma": _lgamma,
+    "lgamma": lambda x: _rounded("lgamma", _lgamma(x), x),
     "special_log_ndtr": _log_ndtr,
-    "tan": lambda x: x.apply("sin") / x.apply("cos"),
-    "asin": lambda x: math.pi / 2 - x.apply("acos"),
+    "tan": lambda x: _rounded("tan", x.apply("sin") / x.apply("cos"), x),
+    "asin": lambda x: _rounded("asin", math.pi / 2 - x.apply("acos"), x),
     "sinh": lambda x: 0.5 * (x.apply("expm1") - (-x).apply("expm1")),
     "cosh": lambda x: 0.5 * (_exp(x) + _exp(-x)),
     "ceil": lambda x: -(-x).apply("floor"),
@@ -191,4 +217,21 @@ ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "fill": lambda x, value: value,
     "zero": lambda x: x.graph.zero,
     "clone": lambda x, **_: x,
+}
+# These turn the last bit of an operand into a different result.
+JUMPS = {
+    "lt",
+    "le",
+    "gt",
+    "ge",
+    "eq",
+    "ne",
+    "floor",
+    "ceil",
+    "trunc",
+    "round",
+    "sign",
+    "floor_divide",
+    "remainder",
+    "fmod",
 }

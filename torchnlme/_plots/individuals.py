@@ -12,6 +12,7 @@ from .._data import Records
 from .._density.session import running
 from .._errors import listed
 from .._model.model import Model
+from .._native.state import leaving_torch_as_found
 from .._results.fit import Fit
 from .._results.forecast import row_predictions
 from .._results.grid import with_times
@@ -33,6 +34,7 @@ class _Curves(NamedTuple):
     valid: np.ndarray
 
 
+@leaving_torch_as_found
 def _predict(model: Model, records: Records, u: np.ndarray, shown: list[Outcome]) -> np.ndarray:
     """For events, the expected number since the subject's first row."""
     with running():
@@ -73,8 +75,9 @@ def _curves(fit: Fit, shown: list[Outcome]) -> list[_Curves]:
     only if it passes through the predictions of the data as it stands.
     """
     model, records = fit._origin.model, fit._origin.records
-    with fit._origin.density() as density:
-        u = standardised_modes(density, fit._summary).numpy()[np.argsort(density.table.subjects)]
+    u = fit._origin.compute(
+        lambda density: standardised_modes(density, fit._summary).numpy()[np.argsort(density.table.subjects)]
+    )
     exact, found = _predict(model, records, u, shown), []
     scored = np.stack([each.rows for each in shown], 1)[:, None]
     size = np.where(scored & np.isfinite(exact), np.abs(exact), 0.0).max((0, 1))

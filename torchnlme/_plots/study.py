@@ -47,8 +47,7 @@ def role_name(records: Records, role: str) -> str:
 
 def outcomes(fit: Fit) -> list[Outcome]:
     records = origin_of(fit).records
-    with fit._origin.density() as density:
-        distributions = density.distributions
+    distributions = fit._origin.compute(lambda density: density.distributions)
     several = len(distributions) > 1
     return [
         Outcome(

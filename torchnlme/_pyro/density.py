@@ -1,20 +1,20 @@
 """The density of a Pyro function. One run answers for every subject, and `vmap` adds the draws."""
 
+import itertools
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
 
 import pyro.distributions
 import torch
 from torch import Tensor
 from torch import distributions as dist
 
-from .._density.density import Density, LogJoint, Task, weighted_average
+from .._density.density import Density, Shape, no_probability_if_undefined
 from .._density.outcomes import Observed, information_terms
-from .._density.subject import Curvature
 from .._errors import ModelError, SpeedWarning, warn
 from .._native.control import hessian, jacobian, modes
-from .._native.emit import Mode
 from .._samplers.transitions import normal
 from .plates import Coupled, Layout
 from .program import Program
@@ -25,71 +25,88 @@ _TRIES = 64  # to find a start with a finite density
 _KNOWN_INFORMATION = (dist.Bernoulli, dist.Binomial, dist.Poisson, dist.Categorical)
 
 
+class Task(Protocol):
+    """A function of every subject at one draw, `[subjects, width]`, which gives each a vector."""
+
+    def __call__(self, subjects: "AllSubjects", theta: Tensor, draw: Tensor, /) -> Tensor: ...
+
+
+def _log_joint(subjects: "AllSubjects", theta: Tensor, u: Tensor) -> Tensor:
+    return subjects.log_joint(theta, u)[:, None]
+
+
+@dataclass(frozen=True)
+class _Curvature:
+    kind: Shape
+
+    def __call__(self, subjects: "AllSubjects", theta: Tensor, u: Tensor) -> Tensor:
+        value, gradient, precision = subjects.curvature(theta, u, self.kind)
+        return torch.cat([value[:, None], gradient, precision.flatten(1)], 1)
+
+
 class PyroDensity(Density):
     """A subclass says what theta is. If theta is a matrix, it has a row for each draw."""
+
+    least_precision = 1e-10  # Under a flat or a nested prior, a posterior can be far wider than one unit of u.
 
     def __init__(self, program: Program, layout: Layout) -> None:
         super().__init__(range(len(layout.index)), program.centre.device, torch.float64)
         self.program, self.layout = program, layout
-        self.dimension, self.n_individual = layout.index.shape[1], 0
+        self.dimension = layout.index.shape[1]
         self.batched, self.reverse = True, True
 
     @abstractmethod
-    def sites(self, theta: Tensor, u: Tensor, centred: Sequence[bool] = ()) -> tuple[dict[str, Site], Tensor]:
+    def sites(self, theta: Tensor, u: Tensor) -> tuple[dict[str, Site], Tensor]:
         """One run at `u`, which is `[subjects, dimension]`, and the log Jacobian of the map from u to z."""
-
-    def individual(self, sites: dict[str, Site]) -> Tensor:
-        return self.zeros(self.size, 0)
-
-    def width(self, task: Task) -> int:
-        """About how many derivatives the task carries."""
-        return 1 if isinstance(task, LogJoint) else self.dimension
 
     def derivatives_failed(self) -> bool:
         was, self.reverse = self.reverse, False
         return was
 
-    def _map(self, task: Task, theta: Tensor, own: Tensor, draws: Tensor) -> Tensor:
-        """The arguments have the draws first, then the subjects."""
+    def log_joint(self, theta: Tensor, u: Tensor, subjects: Tensor | None = None) -> Tensor:
+        return no_probability_if_undefined(self.run(_log_joint, theta, u, subjects)[..., 0])
 
-        def one(theta: Tensor, own: Tensor, draw: Tensor) -> Tensor:
-            return task(AllSubjects(self), theta, own, draw)
+    def curvature(
+        self, theta: Tensor, u: Tensor, kind: Shape, subjects: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        size = self.dimension
+        value, gradient, precision = self.run(_Curvature(kind), theta, u, subjects, size).split(
+            [1, size, size * size], 2
+        )
+        return value[..., 0], gradient, precision.unflatten(2, (size, size))
+
+    def _map(self, task: Task, theta: Tensor, draws: Tensor) -> Tensor:
+        """The draws come first, then the subjects."""
+
+        def one(theta: Tensor, draw: Tensor) -> Tensor:
+            return task(AllSubjects(self), theta, draw)
 
         token = modes.set(("forward",))  # One shift shared by all subjects then gives each its own derivative.
         try:
             if self.batched and len(draws) > 1:
-                return torch.vmap(one, (0 if theta.ndim > 1 else None, 0, 0))(theta, own, draws).detach()
-            return torch.stack([one(*each) for each in zip(theta.expand(len(draws), -1), own, draws)]).detach()
+                return torch.vmap(one, (0 if theta.ndim > 1 else None, 0))(theta, draws).detach()
+            return torch.stack([one(*each) for each in zip(theta.expand(len(draws), -1), draws)]).detach()
         except RuntimeError:
             if self.program.rewrites:
                 raise
             self.program.rewrites = True
-            return self._map(task, theta, own, draws)
+            return self._map(task, theta, draws)
         finally:
             modes.reset(token)
 
-    def _run(self, task: Task, mode: Mode, theta: Tensor, own: Tensor, draws: Tensor, subjects: Tensor) -> Tensor:
-        if subjects is self.everyone and draws.shape[:2] == (self.size, 1) and mode == "map":
-            return self._map(task, theta, own[None], draws.transpose(0, 1)).transpose(0, 1)
-        # A subject may be asked for several times, or not at all. Its k-th request goes into the k-th layer of runs,
-        # where a subject with no request repeats another's.
-        order = subjects.argsort(stable=True)
-        layer = torch.empty_like(order)
-        layer[order] = torch.arange(len(order)) - torch.searchsorted(subjects[order], subjects[order])
-        requests = order.new_zeros(int(layer.max()) + 1, self.size)
-        requests[layer, subjects] = torch.arange(len(order))
-        draws = draws.expand(len(subjects), -1, -1)
-        at_once = max(_VALUES_AT_ONCE // (self.program.n_values * self.width(task) * len(requests)), 1)
-        parts, counts = [], []
-        for first in range(0, draws.shape[1], at_once):
-            chosen = draws[:, first : first + at_once][requests].transpose(1, 2)
-            owns = own[requests][:, None].expand(-1, chosen.shape[1], -1, -1)
-            thetas = theta if theta.ndim == 1 else theta[first : first + at_once].repeat(len(requests), 1)
-            outputs = self._map(task, thetas, owns.flatten(0, 1), chosen.flatten(0, 1))
-            outputs = outputs.unflatten(0, chosen.shape[:2])[layer, :, subjects]
-            parts.append(weighted_average(outputs) if mode == "average" else outputs)
-            counts.append(chosen.shape[1])
-        return _pool(torch.stack(parts, 1), draws.new_tensor(counts)) if mode == "average" else torch.cat(parts, 1)
+    def run(self, task: Task, theta: Tensor, draws: Tensor, subjects: Tensor | None = None, width: int = 1) -> Tensor:
+        """`[subjects, draws, outputs]`. `width` is about how many derivatives the task carries.
+
+        One run serves everyone, so a subject that is not asked for repeats the draws of one that is.
+        """
+        draws = draws.expand(self.size if subjects is None else len(subjects), -1, -1)
+        if subjects is not None:
+            draws = draws[subjects.new_zeros(self.size).index_put_((subjects,), torch.arange(len(subjects)))]
+        at_once = max(_VALUES_AT_ONCE // (self.program.n_values * max(width, 1)), 1)
+        thetas = theta.split(at_once) if theta.ndim > 1 else itertools.repeat(theta)
+        parts = [self._map(task, *pair) for pair in zip(thetas, draws.transpose(0, 1).split(at_once))]
+        outputs = (parts[0] if len(parts) == 1 else torch.cat(parts)).transpose(0, 1)
+        return outputs if subjects is None else outputs[subjects]
 
     def starts(self, theta: Tensor, count: int, generator: torch.Generator, spread: Tensor) -> Tensor:
         """`[subjects, count, dimension]`: the prior's centre, then points around it, wherever the density is finite."""
@@ -147,27 +164,15 @@ class PyroDensity(Density):
                 )
 
 
-def _pool(averages: Tensor, counts: Tensor) -> Tensor:
-    """One weighted average from those of several batches of draws, `[subjects, batches, outputs]`."""
-    if len(counts) == 1:
-        return averages[:, 0]
-    log_weights = averages[..., 0] + (counts * len(counts) / counts.sum()).log()
-    pooled = weighted_average(torch.cat([log_weights[..., None], averages[..., 1:-1]], -1))
-    pooled[:, -1] = 1 / (log_weights.softmax(1) ** 2 / averages[..., -1].nan_to_num(1.0)).sum(1)
-    return pooled
-
-
 class AllSubjects:
-    """A `Subject` whose every answer has the subjects first."""
-
-    least_precision = 1e-10  # Under a flat or a nested prior, a posterior can be far wider than one unit of u.
+    """What a task may ask. Every answer has the subjects first."""
 
     def __init__(self, density: PyroDensity) -> None:
         self.density, self.layout = density, density.layout
 
-    def log_joint(self, theta: Tensor, u: Tensor, centred: Sequence[bool] = ()) -> tuple[Tensor, Tensor]:
-        sites, volume = self.density.sites(theta, u, centred)
-        return self.layout.total(sites) + volume, self.density.individual(sites)
+    def log_joint(self, theta: Tensor, u: Tensor) -> Tensor:
+        sites, volume = self.density.sites(theta, u)
+        return self.layout.total(sites) + volume
 
     def gradient(self, function: Callable[[Tensor], Tensor], u: Tensor) -> tuple[Tensor, Tensor]:
         """Of a function that gives each subject a value from its own row of u: the gradients, and the values."""
@@ -186,9 +191,9 @@ class AllSubjects:
         basis = torch.eye(size, dtype=u.dtype, device=u.device)[:, None].expand(-1, *u.shape)
         return value, slope, -torch.vmap(product)(basis)[0].transpose(0, 1)
 
-    def curvature(self, theta: Tensor, u: Tensor, kind: Curvature) -> tuple[Tensor, Tensor, Tensor]:
+    def curvature(self, theta: Tensor, u: Tensor, kind: Shape) -> tuple[Tensor, Tensor, Tensor]:
         def joint(u: Tensor) -> Tensor:
-            return self.log_joint(theta, u)[0]
+            return self.log_joint(theta, u)
 
         def prior(u: Tensor) -> Tensor:
             sites = self.density.sites(theta, u)[0]
@@ -254,5 +259,5 @@ class Block(PyroDensity):
         own = (self.centre + self.spread * u).flatten(-2)
         return torch.cat([z.expand(*own.shape[:-1], -1), own], -1).index_select(-1, self._sources)
 
-    def sites(self, theta: Tensor, u: Tensor, centred: Sequence[bool] = ()) -> tuple[dict[str, Site], Tensor]:
+    def sites(self, theta: Tensor, u: Tensor) -> tuple[dict[str, Site], Tensor]:
         return self.program(self.placed(theta, u)), self.spread.log().sum(1)

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -14,13 +13,13 @@ from torch import Tensor
 
 from .._data import Records, Source, as_records
 from .._density.checks import check_start, require_observations
+from .._density.jobs import GRADIENT, VALUE, hessian_job
 from .._density.model_density import ModelDensity
 from .._density.session import running
-from .._density.subject import Subject
 from .._errors import ModelError, listed
 from .._model.links import IDENTITY, LOG, LOGIT, PROBIT, Link
 from .._model.model import Model, individual_parameters
-from .._native.control import hessian, jacobian
+from .._native.state import leaving_torch_as_found
 from .._results.summary import RANGES
 
 _TRANSFORMS = {
@@ -31,26 +30,6 @@ _TRANSFORMS = {
 }
 
 
-@dataclass(frozen=True)
-class _LogLikelihood:
-    """The log density of a subject's data, or its derivative of this order. The draw is some of theta, then u."""
-
-    coordinates: tuple[int, ...]
-    order: int
-
-    def __call__(self, subject: Subject, theta: Tensor, own: Tensor, draw: Tensor) -> Tensor:
-        def value(draw: Tensor) -> tuple[Tensor, Tensor]:
-            entries, u = list(theta.unbind()), draw[len(self.coordinates) :]
-            for coordinate, entry in zip(self.coordinates, draw.unbind()):
-                entries[coordinate] = entry
-            joint, parameters = subject.log_joint(torch.stack(entries) if entries else theta, u)
-            return joint + 0.5 * (u * u + np.log(2 * np.pi)).sum(), parameters
-
-        if self.order == 0:
-            return value(draw)[0][None]
-        return jacobian(value, draw)[1] if self.order == 1 else hessian(value, draw)[2].flatten()
-
-
 class _Derivative(torch.autograd.Function):
     """Lets autograd and `torch.func` use the density's own code and derivatives. x is `[..., subjects, width]`."""
 
@@ -58,10 +37,9 @@ class _Derivative(torch.autograd.Function):
     def forward(x: Tensor, source: "PyroFunction", order: int) -> Tensor:
         if order > 2:
             raise NotImplementedError("A function from to_pyro has first and second derivatives only.")
-        density, task = source.density, _LogLikelihood(source.direct, order)
         draws = x.detach().reshape(-1, *x.shape[-2:]).transpose(0, 1).contiguous()
         with running():
-            outputs = density.run(task, "map", density.coordinates.start, draws, subjects=source.order)
+            outputs = source.log_likelihood(draws, order)
         return outputs.transpose(0, 1).reshape(x.shape[:-1] + x.shape[-1:] * order)
 
     @staticmethod
@@ -107,13 +85,35 @@ class PyroFunction:
         )
         self._natural, values = population.natural(population.start), population.complete(population.start)
         self._terms = population.terms[self.order]
-        self._means = self._terms @ population.effect_coefficients(values).T
+        self._means = self._terms @ population.effects_at(population.start)[0].T
         self._factor = population.factor(values)
 
     @cached_property
     def density(self) -> ModelDensity:
         with running():
             return ModelDensity(self._model, self._records, torch.device("cpu"))
+
+    @cached_property
+    def _to_inputs(self) -> tuple[Tensor, Tensor]:
+        """The inputs are `offset + draw @ matrix`, where a draw is some of theta and then u."""
+        start, chosen = self.density.coordinates.start, list(self.direct)
+        expansion, size = self.density.expand(start), len(self.order)
+        slopes = expansion.scores(expansion.mean_slopes(self.order).expand(size, -1, -1), self.order)[..., chosen]
+        offset = expansion.mean(self.order) - slopes @ start[chosen]
+        return offset[:, None], torch.cat([slopes, expansion.factor.expand(size, -1, -1)], 2).mT
+
+    def log_likelihood(self, draws: Tensor, order: int) -> Tensor:
+        """The log density of each subject's data, or its derivative of this order, at `[subjects, draws, width]`."""
+        density, (offset, matrix) = self.density, self._to_inputs
+        at = offset + draws @ matrix
+        if order == 0:
+            return density.run(VALUE, at, subjects=self.order)
+        if order == 1:
+            results = density.run(GRADIENT, at, subjects=self.order)[:, :, None]
+        else:
+            results = -density.along_each(hessian_job("hessian"), at, matrix, offset, self.order)
+        # The gradient in an input that does not move may not be finite.
+        return torch.where(matrix.any(1)[:, None, None], results[..., 1:], 0.0) @ matrix.mT[:, None]
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "density"}
@@ -191,6 +191,7 @@ class PyroFunction:
             pyro.factor("log_likelihood", _Derivative.apply(x, self, 0))
 
 
+@leaving_torch_as_found
 def to_pyro(model: Model, data: Source, priors: Mapping[str, Any] | None = None) -> PyroFunction:
     """The model and its data as a Pyro function of no arguments, for MCMC or SVI.
 

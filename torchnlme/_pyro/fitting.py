@@ -1,7 +1,7 @@
 """`fit_pyro`: maximum likelihood for a plain Pyro function."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
@@ -13,21 +13,21 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from .._density.density import LogJoint, Task
 from .._density.session import running
 from .._errors import ModelError
 from .._estimators.estimate import Estimate
 from .._estimators.run import run_saem
 from .._estimators.settings import SAEM
 from .._native.control import hessian
-from .._native.emit import Mode
+from .._native.state import leaving_torch_as_found
 from .._progress import Progress
 from .._results.draws import as_table, draw_for_table
 from .._results.fit import Fit
 from .._results.summary import Summary, about_estimates, announce
 from .._samplers.modes import find_modes
 from .._samplers.transitions import normal
-from .density import AllSubjects, PyroDensity, is_normal
+from .density import AllSubjects, PyroDensity, Task, is_normal
+from .expansion import PyroExpansion
 from .parameters import Parameters, Recorder
 from .plates import named_layout
 from .program import Program
@@ -55,7 +55,7 @@ class Likelihood(PyroDensity):
         self._frames: dict[bytes, tuple[Tensor, Tensor]] = {}
         coordinates.frame = self.frame
         self.columns, self._natural = self._name_columns()
-        self.n_individual = len(self.columns)
+        self._expanded: PyroExpansion | None = None
 
     def _name_columns(self) -> tuple[list[str], Tensor]:
         """The names of a subject's latent values on their natural scale, and every subject's positions among all."""
@@ -70,7 +70,7 @@ class Likelihood(PyroDensity):
             names += [f"{name}[{at}]" if count > 1 else name for at in range(count)]
         return names, torch.cat(owners).argsort(stable=True).view(self.size, -1)
 
-    def _measure_frame(self, theta: Tensor) -> tuple[Tensor, Tensor]:
+    def measure_frame(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         centre, spread = (each[self.layout.index] for each in self.program.prior(self.coordinates.values(theta)))
         return centre, spread.log().mean(0).exp()
 
@@ -79,27 +79,37 @@ class Likelihood(PyroDensity):
         if key not in self._frames:
             if len(self._frames) == _FRAMES_KEPT:
                 del self._frames[next(iter(self._frames))]
-            self._frames[key] = self._measure_frame(theta)
+            self._frames[key] = self.measure_frame(theta)
         return self._frames[key]
 
-    def _run(self, task: Task, mode: Mode, theta: Tensor, own: Tensor, draws: Tensor, subjects: Tensor) -> Tensor:
-        self._held = self.frame(theta)
-        return super()._run(task, mode, theta, own, draws, subjects)
+    def run(self, task: Task, theta: Tensor, draws: Tensor, subjects: Tensor | None = None, width: int = 1) -> Tensor:
+        if theta.ndim == 1:
+            self.held = self.frame(theta)
+        return super().run(task, theta, draws, subjects, width)
 
-    def width(self, task: Task) -> int:
-        return 1 if isinstance(task, LogJoint) else max(len(self.coordinates.start) ** 2 // 2, self.dimension)
+    def at_latent(self, theta: Tensor, z: Tensor) -> dict[str, Site]:
+        """One run at unconstrained latent values, `[subjects, dimension]`."""
+        return self.program(z.flatten().index_select(0, self._order), self.coordinates.values(theta))
 
-    def sites(self, theta: Tensor, u: Tensor, centred: Sequence[bool] = ()) -> tuple[dict[str, Site], Tensor]:
-        """Derivatives in theta hold a centred latent value still, and for any other hold u still."""
-        centre, spread = self._held
-        if not all(centred):
-            held = torch.tensor(centred, device=self.device)
-            centre, spread = (torch.where(held, *pair) for pair in zip(self._held, self._measure_frame(theta)))
-        z = (centre + spread * u).flatten().index_select(0, self._order)
-        return self.program(z, self.coordinates.values(theta)), spread.log().sum()
+    def sites(self, theta: Tensor, u: Tensor) -> tuple[dict[str, Site], Tensor]:
+        """Derivatives in theta hold the latent values still."""
+        centre, spread = self.held
+        return self.at_latent(theta, centre + spread * u), spread.log().sum()
 
-    def individual(self, sites: dict[str, Site]) -> Tensor:
-        return self.program.flat({name: site.value for name, site in sites.items()})[self._natural]
+    def individual(self, theta: Tensor, u: Tensor, subjects: Tensor | None = None) -> Tensor:
+        """The latent values on their natural scale."""
+
+        def values(_: AllSubjects, theta: Tensor, u: Tensor) -> Tensor:
+            return self.program.flat({name: site.value for name, site in self.sites(theta, u)[0].items()})[
+                self._natural
+            ]
+
+        return self.run(values, theta, u, subjects)
+
+    def expand(self, theta: Tensor) -> PyroExpansion:
+        if self._expanded is None or self._expanded.theta is not theta:
+            self._expanded = PyroExpansion(self, theta)
+        return self._expanded
 
     def derivatives_failed(self) -> bool:
         return False  # Those in theta are always taken in forward mode.
@@ -107,7 +117,7 @@ class Likelihood(PyroDensity):
     def check(self, theta: Tensor, u: Tensor, generator: torch.Generator) -> None:
         """Compare the derivatives at `u`, `[subjects, 2, dimension]`, with differences, and choose their mode."""
         self.check_independent(theta, u[:, 0], u[:, 1], generator)
-        outputs = self.run(_slopes, "map", theta, u).flatten(0, 1)
+        outputs = self.run(_slopes, theta, u, width=4).flatten(0, 1)
         outputs = outputs[outputs[:, 0].isfinite()]
         tolerance = 1e-3 if self.program.rounding < 1e-6 else 0.1
         # A difference may straddle a kink now and then.
@@ -121,17 +131,17 @@ class Likelihood(PyroDensity):
         self.reverse &= bool(agree[2] and outputs[:, 3].isfinite().all())
 
 
-def _slopes(subject: AllSubjects, theta: Tensor, own: Tensor, draw: Tensor) -> Tensor:
+def _slopes(subject: AllSubjects, theta: Tensor, draw: Tensor) -> Tensor:
     """The value; two derivatives along a line through theta and u, and one in u alone; then the same by differences."""
     u = draw
     direction = torch.arange(1, len(theta) + 1, device=theta.device).sin() * theta.abs().clamp(0.1, 0.5)
     step = u.new_full((1,), 1e-5 if subject.density.program.rounding < 1e-6 else 1e-2)
 
     def along(step: Tensor) -> tuple[Tensor, Tensor]:
-        return subject.log_joint(theta + step * direction, u + 0.3 * step)
+        return subject.log_joint(theta + step * direction, u + 0.3 * step), u[:, :0]
 
     def in_u(u: Tensor) -> Tensor:
-        return subject.log_joint(theta, u)[0]
+        return subject.log_joint(theta, u)
 
     (value, first, second, _), above, below = (hessian(along, at) for at in (0 * step, step, -step))
     derived = [first[:, 0], second[:, 0, 0], subject.gradient(in_u, u)[0].sum(1)]
@@ -163,7 +173,7 @@ def _likelihood(model: Callable[..., Any], args: tuple, kwargs: dict, plate: str
 def _summarise(density: Likelihood, estimate: Estimate, seed: int) -> Summary:
     program, theta = density.program, estimate.theta
     modes = find_modes(density, theta, estimate.centre.nan_to_num(0.0)[:, None], tolerance=program.rounding).centre
-    individual = dict(zip(density.columns, density.run(LogJoint(), "map", theta, modes)[:, 0, 1:].T.cpu().numpy()))
+    individual = dict(zip(density.columns, density.individual(theta, modes)[:, 0].T.cpu().numpy()))
     if estimate.moments is not None:
         names = [f"{moment}_{name}" for moment in ("mean", "sd") for name in density.columns]
         individual |= dict(zip(names, estimate.moments.T.cpu().numpy()))
@@ -242,14 +252,16 @@ class PyroFit(Fit):
         own = {key: value.to(first.dtype) for (key, value), (first, _) in zip(values, coordinates.found.values())}
         return _Fitted(density.program.model, own)
 
+    @leaving_torch_as_found
     def conditional_draws(self, draws: int = 1000, *, seed: int = 0) -> pd.DataFrame:
         density, theta, dtype = self._pyro
         with _own_store(), running(dtype):
             u, quality = draw_for_table(density, theta, draws, seed)
-            values = density.run(LogJoint(), "map", theta, u)[..., 1:].movedim(-1, 0).cpu().numpy()
+            values = density.individual(theta, u).movedim(-1, 0).cpu().numpy()
         return as_table(dict(zip(density.columns, values)) | quality, self._summary.ids, density.layout.plate, draws)
 
 
+@leaving_torch_as_found
 def fit_pyro(
     pyro_model: Callable[..., Any], *args: Any, plate: str, method: str | SAEM = "saem", seed: int = 0, **kwargs: Any
 ) -> Fit:

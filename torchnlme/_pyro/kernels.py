@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.distributions import Transform
 from torch.distributions.transforms import identity_transform
 
+from .._density.density import Curvature
 from .._density.session import running
-from .._density.subject import Curvature
 from .._errors import FitWarning, warn
 from .._estimators.settings import Proposal, check_choice
 from .._results.draws import longest_rejection_run, stalled

@@ -1,16 +1,12 @@
 """The independent sampler on a Pyro function: for subjects alone, and with latent sites that they share."""
 
-from collections.abc import Sequence
-
 import pyro.distributions
 import torch
 from torch import Tensor
 
-from .._density.density import Density, Task
-from .._density.subject import Curvature
+from .._density.density import Curvature, Density, Shape
 from .._errors import FitWarning, ModelError, warn
 from .._estimators.settings import Proposal
-from .._native.emit import Mode
 from .._samplers.modes import Modes, find_modes, pick
 from .._samplers.transitions import Chains, Tails, accept, independent
 from .._samplers.variational import fit_variational
@@ -54,7 +50,7 @@ def _check_modes(block: Block, z: Tensor, modes: Modes) -> None:
     lost = ~modes.value.isfinite()
     if (far := modes.centre.abs().amax(1) > _FAR).any():
         subjects = AllSubjects(block)
-        slope = subjects.gradient(lambda u: subjects.log_joint(z, u)[0], modes.centre)[0].detach()
+        slope = subjects.gradient(lambda u: subjects.log_joint(z, u), modes.centre)[0].detach()
         level = (slope[:, None] @ modes.scale).square().sum((1, 2)) < 0.5
         lost |= far & ~(level & (modes.scale.diagonal(0, -2, -1).amin(1) > _POINT))
     if lost.any():
@@ -89,16 +85,17 @@ class Subjects:
         return block.placed(z, states.u[:, :, 0].transpose(0, 1)), moved[:, :, 0].T
 
 
-class _Marginal:
-    """The shared sites' density with the subjects integrated out by Laplace's method, as one `Subject`.
+class _Marginal(Density):
+    """The shared sites' density with the subjects integrated out by Laplace's method, as that of one subject.
 
     The joint density will not serve: it grows without limit as a variance and its effects go to zero.
     """
 
-    least_precision = AllSubjects.least_precision
+    least_precision = Block.least_precision
 
     def __init__(self, block: Block, shared: Block, z: Tensor, curvature: Curvature | None) -> None:
-        self.block, self.shared, self.z, self.kind = block, shared, z, curvature
+        super().__init__([0], shared.device, torch.float64)
+        self.block, self.shared, self.z, self.kind, self.dimension = block, shared, z, curvature, shared.dimension
         self._steps, self._best = shared.zeros(shared.dimension) + 0.02, -torch.inf
 
     def modes(self, points: Tensor, tolerance: float = 1e-2) -> tuple[Tensor, Modes]:
@@ -126,10 +123,16 @@ class _Marginal:
         block.centre, block.spread = kept
         return False
 
-    def log_joint(self, theta: Tensor, u: Tensor, centred: Sequence[bool] = ()) -> tuple[Tensor, Tensor]:
-        return self.heights(u[None])[0], u[:0]
+    def log_joint(self, theta: Tensor, u: Tensor, subjects: Tensor | None = None) -> Tensor:
+        return self.heights(u[0])[None]
 
-    def curvature(self, theta: Tensor, u: Tensor, kind: Curvature) -> tuple[Tensor, Tensor, Tensor]:
+    def curvature(
+        self, theta: Tensor, u: Tensor, kind: Shape, subjects: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        value, gradient, precision = (torch.stack(part)[None] for part in zip(*map(self._differences, u[0])))
+        return value, gradient, precision
+
+    def _differences(self, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """By differences over a fifth of a standard deviation, all in one batch."""
         size, steps = len(u), self._steps
         if not self._move_to(u):
@@ -145,15 +148,6 @@ class _Marginal:
         self._steps = (0.2 * precision.diagonal().abs().rsqrt()).nan_to_num(0.02).clamp(1e-8, 0.2)
         self._steps = torch.minimum(self._steps, 4 * steps)
         return heights[0], (above - below)[:size] / (2 * steps), precision
-
-
-class _OneSubject(Density):
-    def __init__(self, subject: _Marginal) -> None:
-        super().__init__([0], subject.shared.device, torch.float64)
-        self._subject, self.dimension = subject, subject.shared.dimension
-
-    def _run(self, task: Task, mode: Mode, theta: Tensor, own: Tensor, draws: Tensor, subjects: Tensor) -> Tensor:
-        return torch.stack([task(self._subject, theta, own[0], draw) for draw in draws[0]])[None]
 
 
 class Hierarchy:
@@ -176,7 +170,7 @@ class Hierarchy:
         self._block, self._shared, self._tails = block, shared, _tails(proposal)
         z = block.placed(z, _search(block, z, curvature, fixed)[0].centre)
         marginal = self._marginal = _Marginal(block, shared, z, curvature)
-        mode = pick(find_modes(_OneSubject(marginal), z[:0], shared.standardised(z)[None], tolerance=0.05))
+        mode = pick(find_modes(marginal, z[:0], shared.standardised(z)[None], tolerance=0.05))
         if not mode.value.isfinite():
             raise ModelError(
                 f"No mode was found for {shared.layout.describe(block.program, [0])}, because the density or its "

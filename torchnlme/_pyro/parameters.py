@@ -131,7 +131,6 @@ class Parameters(Coordinates):
         ]
         return torch.stack(rows).view(theta.shape)
 
-    def transport(self, old: Tensor, new: Tensor, centred: Any) -> tuple[Tensor, Tensor]:
+    def transport(self, old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
         (before, was), (after, now) = self.frame(old), self.frame(new)
-        held = self.tensor(centred) > 0
-        return torch.diag(torch.where(held, was / now, 1.0)), torch.where(held, (before - after) / now, 0.0)
+        return torch.diag(was / now), (before - after) / now

@@ -1,7 +1,6 @@
 """The papers' competitors, which move in small steps. Each subject tunes its own step, in the warm-up only."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -52,17 +51,15 @@ class Coordinatewise(Walk):
         return block.placed(z, self._chains.u[:, 0]), torch.cat(moves, 1).double().mean(1)
 
 
-@dataclass(frozen=True)
-class _Gradient:
-    def __call__(self, subject: AllSubjects, theta: Tensor, own: Tensor, draw: Tensor) -> Tensor:
-        if subject.density.reverse:  # One draw needs no vmap, and plain autograd is quicker than torch.func.
-            with torch.enable_grad():
-                u = draw.detach().requires_grad_()
-                value = subject.log_joint(theta, u)[0]
-                slope = torch.autograd.grad(value.sum(), u)[0]
-        else:
-            slope, value = subject.gradient(lambda u: subject.log_joint(theta, u)[0], draw)
-        return torch.cat([value[..., None], slope], -1)
+def _gradient(subjects: AllSubjects, theta: Tensor, draw: Tensor) -> Tensor:
+    if subjects.density.reverse:  # One draw needs no vmap, and plain autograd is quicker than torch.func.
+        with torch.enable_grad():
+            u = draw.detach().requires_grad_()
+            value = subjects.log_joint(theta, u)
+            slope = torch.autograd.grad(value.sum(), u)[0]
+    else:
+        slope, value = subjects.gradient(lambda u: subjects.log_joint(theta, u), draw)
+    return torch.cat([value[..., None], slope], -1)
 
 
 class Langevin(Walk):
@@ -72,11 +69,11 @@ class Langevin(Walk):
 
     def __init__(self, block: Block, z: Tensor) -> None:
         super().__init__(block, 1)
-        if not block.run(_Gradient(), "map", z, block.standardised(z)[:, None]).isfinite().all():
+        if not block.run(_gradient, z, block.standardised(z)[:, None]).isfinite().all():
             block.derivatives_failed()
 
     def _at(self, z: Tensor, u: Tensor) -> tuple[Chains, Tensor]:
-        outputs = self.block.run(_Gradient(), "map", z, u)
+        outputs = self.block.run(_gradient, z, u)
         value = outputs[..., 0].nan_to_num(-torch.inf, -torch.inf, -torch.inf)
         return Chains(u, value), outputs[..., 1:].nan_to_num(0.0, 0.0, 0.0)
 

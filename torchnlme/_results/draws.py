@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from .._data import Records
-from .._density.density import Density, LogJoint
+from .._density.density import Density
 from .._density.model_density import ModelDensity
 from .._density.session import running
 from .._errors import FitWarning, ModelError, listed, warn
 from .._estimators.run import seeded
 from .._model.model import Model
-from .._samplers.importance import Integrator
+from .._native.state import leaving_torch_as_found
 from .._samplers.modes import Modes
+from .._samplers.proposals import at_modes
 from .._samplers.transitions import independent
 
 _PILOT, _BURN_IN = 200, 20  # steps
@@ -49,8 +50,7 @@ def _chains(density: Density, theta: Tensor, draws: int, generator: torch.Genera
     size = density.dimension
     if not size:
         return density.zeros(density.size, draws, 0), np.ones((density.size, draws), dtype=bool)
-    start = Integrator(density, generator)
-    start.restart(theta, density.zeros(density.size, size))
+    start = at_modes(density, theta, density.zeros(density.size, size), density.everyone, generator)
     parts, moves = [], []
     for chunk in density.chunks(density.everyone, 8 * (draws + _PILOT) * (size + 1)):
         centre, scale = start.centre[chunk], start.scale[chunk]
@@ -102,13 +102,14 @@ def as_table(columns: dict[str, np.ndarray], ids: Sequence[Any] | np.ndarray, id
     return pd.DataFrame(flat, index=index)
 
 
+@leaving_torch_as_found
 def conditional_draws(model: Model, records: Records, draws: int, seed: int) -> pd.DataFrame:
     with running():
         density = ModelDensity(model, records, torch.device("cpu"))
         population = density.coordinates
         theta = population.start
         u, quality = draw_for_table(density, theta, draws, seed)
-        parameters = density.run(LogJoint(), "map", theta, u)[..., 1:]
+        parameters = density.individual(theta, u)
         effects = u @ population.factor(population.complete(theta)).T
     names = [f"eta_{name}" if at is None else f"kappa_{name}_{at + 1}" for name, at in population.effects]
     columns = dict(zip([*population.declared, *names], torch.cat([parameters, effects], -1).movedim(-1, 0).numpy()))

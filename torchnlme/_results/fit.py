@@ -98,9 +98,12 @@ class Fit:
             raise ValueError(f"kind must be one of {get_args(Kind)}; it is {kind!r}.")
         summary = self._summary
         if kind == "linearised":
-            with self._origin.density() as density:
-                information = linearised_information(density, standardised_modes(density, summary))
-                slopes = density.coordinates.slopes(density.coordinates.start).numpy()
+            information, slopes = self._origin.compute(
+                lambda density: (
+                    linearised_information(density, standardised_modes(density, summary)),
+                    density.coordinates.slopes(density.coordinates.start).numpy(),
+                )
+            )
             free = uncertainty.regular_inverse(summary, information, "linearised information")
         else:
             free, slopes = uncertainty.free_covariance(summary, kind), summary.slopes

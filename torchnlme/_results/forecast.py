@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import torch
-from torch import Tensor
 
 from .._data import Data, Records, Source, as_records, read_data
 from .._data.roles import USUAL_NAMES
 from .._density.checks import check_start
+from .._density.jobs import PREDICTIONS
 from .._density.model_density import ModelDensity
 from .._density.session import running
-from .._density.subject import ModelSubject, Predictions
 from .._errors import DataWarning, warn
 from .._model.hazard import Events
 from .._model.model import Model, individual_parameters
+from .._native.state import leaving_torch_as_found
 from .grid import with_times
 from .individual import final_modes
 from .predict import CPU, by_file_row, row_endpoints
@@ -46,20 +46,14 @@ def _effects(model: Model, records: Records, draws: int, seed: int) -> tuple[np.
     else:
         u = torch.cat([zero[:, None], torch.randn(density.size, draws, density.dimension, generator=generator)], 1)
     order = np.argsort(density.table.subjects)
-    return u.numpy()[order], density.run(_parameters, "map", theta, u).numpy()[order, :, 1:]
-
-
-def _parameters(subject: ModelSubject, theta: Tensor, own: Tensor, u: Tensor) -> Tensor:
-    """After the log density of u, since a task must give something."""
-    _, parameters, log_density = subject.forward(theta, u)
-    return torch.cat([log_density[None], parameters])
+    return u.numpy()[order], density.individual(theta, u).numpy()[order]
 
 
 def row_predictions(model: Model, records: Records, u: np.ndarray) -> tuple[ModelDensity, np.ndarray]:
     """`[rows, draws, the model's endpoints]`. For events, the number expected since the subject's first row."""
     density = ModelDensity(model, records, CPU, scoring=False)
     draws = torch.from_numpy(u[density.table.subjects])
-    values = by_file_row(density, density.run(Predictions(), "rows", density.coordinates.start, draws))
+    values = by_file_row(density, density.by_row(PREDICTIONS.task, draws))
     for position, each in enumerate(density.returned.values()):
         if isinstance(each, Events):
             values[..., position] = pd.DataFrame(values[..., position]).groupby(records.subject).cumsum()
@@ -138,6 +132,7 @@ def curves(
     return frame, values[row, :, endpoint]
 
 
+@leaving_torch_as_found
 def forecast(
     model: Model, records: Records, times: Sequence[float] | None, level: float, draws: int, seed: int
 ) -> Forecast:

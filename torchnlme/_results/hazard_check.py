@@ -3,7 +3,6 @@
 import numpy as np
 
 from .._density.model_density import ModelDensity
-from .._density.subject import ModelSubject
 from .._errors import FitWarning, warn
 from .._estimators.estimate import Estimate
 from .._model.hazard import Events
@@ -16,9 +15,8 @@ def check_quadrature(density: ModelDensity, estimate: Estimate) -> None:
     numerical = [endpoint for endpoint, each in density.distributions.items() if getattr(each, "finer", None)]
     errors = {}
     for position in np.unique(np.linspace(0, density.size - 1, _SUBJECTS).astype(int)) if numerical else ():
-        subject = ModelSubject(density.coordinates, density.table, density.own_cells(position))
-        theta = estimate.theta.to(density.dtype)
-        distributions = subject.endpoints(subject.forward(theta, estimate.centre[position])[0])
+        subject, inputs = density.subject(position, estimate.theta, estimate.centre[position])
+        distributions = subject.distributions(inputs)
         for endpoint in numerical:
             events, scored = distributions[endpoint], subject.observed(endpoint).scored
             assert isinstance(events, Events)

@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from .._data import Records
-from .._density.density import LogJoint
+from .._density.density import Shape
 from .._density.model_density import ModelDensity
 from .._density.outcomes import is_gaussian
-from .._density.subject import Shape
 from .._estimators.estimate import Estimate
 from .._samplers.modes import find_modes, pick
 from .summary import Summary, about_estimates
@@ -60,16 +59,17 @@ def final_modes(density: ModelDensity, theta: Tensor, starts: Tensor, inner: Sha
 def _individual(density: ModelDensity, estimate: Estimate) -> tuple[dict[str, np.ndarray], np.ndarray]:
     population, theta = density.coordinates, estimate.theta
     u = final_modes(density, theta, estimate.centre, estimate.inner)
-    parameters = density.run(LogJoint(), "map", theta, u[:, None])[:, 0, 1:]
+    parameters = density.individual(theta, u[:, None])[:, 0]
     effects = in_file_order(density, u.double() @ population.factor(population.complete(theta)).T)
     columns = dict(zip(population.declared, in_file_order(density, parameters).T))
     for (name, occasion), values in zip(population.effects, effects.T):
         columns[f"eta_{name}" if occasion is None else f"kappa_{name}_{occasion + 1}"] = values
     if estimate.moments is not None:
         means, sds = np.split(in_file_order(density, estimate.moments).T, 2)
-        varies = [bool(declared.omega) for declared in population.declared.values()]
-        columns |= {f"mean_{name}": mean for name, mean in zip(population.declared, means)}
-        columns |= {f"sd_{name}": sd * each for name, sd, each in zip(population.declared, sds, varies)}
+        random = [name for name, declared in population.declared.items() if declared.omega]
+        mean, sd = dict(zip(random, means)), dict(zip(random, sds))
+        columns |= {f"mean_{name}": mean.get(name, columns[name]) for name in population.declared}
+        columns |= {f"sd_{name}": sd.get(name, np.zeros(len(effects))) for name in population.declared}
     return columns, effects
 
 

@@ -4,7 +4,6 @@ Residuals and linearised standard errors are built on this.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,45 +11,34 @@ import torch
 from torch import Tensor
 from torch import distributions as dist
 
+from .._density.jobs import Job, along
 from .._density.model_density import ModelDensity
 from .._density.outcomes import is_gaussian, prediction
+from .._density.population import Inputs
 from .._density.subject import ModelSubject
 from .._errors import ModelError
-from .._native.control import jacobian
 from .individual import normal_rows
 
 _VALUES_AT_ONCE = 4_000_000
 
 
-@dataclass(frozen=True)
-class _Moments:
-    """For each row: the prediction, then the mean and SD on the normal scale, then those two's derivatives."""
-
-    in_u: bool
-    in_theta: bool
-
-    def __call__(self, subject: ModelSubject, theta: Tensor, own: Tensor, u: Tensor) -> Tensor:
-        def moments(moving: Tensor) -> tuple[Tensor, Tensor]:
-            returned = subject.forward(
-                moving[len(u) :] if self.in_theta else theta, moving[: len(u)] if self.in_u else u
-            )[0]
-            columns = subject.x._cells.new_zeros(len(subject.x._cells), 3)
-            for endpoint, each in subject.endpoints(returned).items():
-                rows, mean = subject.observed(endpoint), prediction(each)
-                pair = (
-                    (each.loc, each.scale)
-                    if isinstance(each, (dist.Normal, dist.LogNormal))
-                    else (mean, torch.ones_like(mean))
-                )
-                columns = torch.where(
-                    rows.scored[:, None], torch.stack([part.expand(len(columns)) for part in (mean, *pair)], 1), columns
-                )
-            return columns[:, 1:], columns[:, :1]
-
-        pair, slopes, mean = jacobian(
-            moments, torch.cat([u[: None if self.in_u else 0], theta[: None if self.in_theta else 0]]), tall=True
+def _moments(subject: ModelSubject, inputs: Inputs) -> Tensor:
+    """For each row: the prediction, then the mean and SD on the normal scale."""
+    columns = subject.x._cells.new_zeros(subject.n_rows, 3)
+    for endpoint, each in subject.distributions(inputs).items():
+        rows, mean = subject.observed(endpoint), prediction(each)
+        pair = (
+            (each.loc, each.scale) if isinstance(each, (dist.Normal, dist.LogNormal)) else (mean, torch.ones_like(mean))
         )
-        return torch.cat([mean, pair, slopes.flatten(1)], 1)
+        own = torch.stack([part.expand(subject.n_rows) for part in (mean, *pair)], 1)
+        columns = torch.where(rows.scored[:, None], own, columns)
+    return columns
+
+
+def _with_slopes(subject: ModelSubject, inputs: Inputs, direction: Inputs) -> Tensor:
+    """The same, then the derivatives of the last two."""
+    values, slopes, _ = along(lambda at: (_moments(subject, at), at.own), inputs, direction)
+    return torch.cat([values, slopes[:, 1:]], 1)
 
 
 class Rows(NamedTuple):
@@ -87,13 +75,22 @@ class Group:
 
     def at(self, u: Tensor, in_u: bool = True, in_theta: bool = False) -> Rows:
         """`u` is `[subjects, draws, dimension]`, with one draw if there are derivatives."""
-        density = self.density
-        values = density.run(
-            _Moments(in_u, in_theta), "rows", density.coordinates.start, u, subjects=self.subjects
-        ).numpy()
-        values = values[self._kept].reshape(*self.rows.shape, *values.shape[1:])
-        values = values[:, :, 0] if in_u else values
-        return Rows(*np.moveaxis(values[..., :3], -1, 0), *np.split(values[..., 3:], 2, -1))
+        density, subjects = self.density, self.subjects
+        expansion = density.expand(density.coordinates.start)
+        inputs = expansion.inputs(u, subjects)
+        if in_u:
+            directions = [expansion.factor.expand(len(u), -1, -1)]
+            if in_theta:
+                moved = expansion.mean_slopes(subjects) + (u[:, None] @ expansion.factor_slopes)[:, :, 0]
+                directions.append(expansion.scores(moved, subjects))
+            # The first is no direction at all, so that there is a draw even without random effects.
+            joined = torch.cat([torch.zeros_like(inputs), torch.cat(directions, 2).mT], 1)
+            values = density.run(Job(_with_slopes, 2, by_row=True), inputs, joined, subjects=subjects).numpy()
+        else:
+            values = density.run(Job(_moments, by_row=True), inputs, subjects=subjects).numpy()
+        values = np.moveaxis(values[self._kept].reshape(*self.rows.shape, *values.shape[1:]), -1, 0)
+        fields = [*values[:3, :, :, 0], *values[3:, :, :, 1:]] if in_u else [*values, values[:0], values[:0]]
+        return Rows(*fields)
 
     def errors(self) -> Iterator[tuple[np.ndarray, object]]:
         """Each endpoint's observations in this group, and its error model if it has one."""

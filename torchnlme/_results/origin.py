@@ -1,8 +1,7 @@
 """A fit's model and data, and what can be computed from them on demand."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,11 +11,14 @@ from torch import Tensor
 
 from .._data import Records
 from .._data.sheet import key
+from .._density.density import Result
 from .._density.model_density import ModelDensity
+from .._density.population import Inputs
 from .._density.session import running
 from .._density.subject import ModelSubject
 from .._errors import listed
 from .._model.model import Model
+from .._native.state import leaving_torch_as_found
 from .individual import normal_rows
 from .predict import CPU, by_file_row, row_index
 from .residuals import ANY_OUTCOME, NORMAL_ONLY, SYNONYMS, residuals
@@ -30,11 +32,11 @@ class Origin:
     model: Model
     records: Records
 
-    @contextmanager
-    def density(self) -> Iterator[ModelDensity]:
-        """Its start is the estimate."""
+    @leaving_torch_as_found
+    def compute(self, work: Callable[[ModelDensity], Result]) -> Result:
+        """`work` on a density whose start is the estimate."""
         with running():
-            yield ModelDensity(self.model, self.records, CPU)
+            return work(ModelDensity(self.model, self.records, CPU))
 
 
 def standardised_modes(density: ModelDensity, summary: Summary) -> Tensor:
@@ -50,9 +52,8 @@ class _ByRow:
 
     name: str
 
-    def __call__(self, subject: ModelSubject, theta: Tensor, own: Tensor, u: Tensor) -> Tensor:
-        population = subject.population
-        return population.individual(population.complete(theta), u, subject.x)[0][self.name][:, None]
+    def __call__(self, subject: ModelSubject, inputs: Inputs) -> Tensor:
+        return subject.population.parameters(inputs)[self.name][:, None]
 
 
 def _labels(records: Records, summary: Summary, name: str) -> np.ndarray | None:
@@ -66,6 +67,7 @@ def _labels(records: Records, summary: Summary, name: str) -> np.ndarray | None:
     return records.columns[found].shown() if found in records.columns else None
 
 
+@leaving_torch_as_found
 def table(
     origin: Origin, summary: Summary, names: tuple[str, ...], individual: str, replicates: int, seed: int
 ) -> pd.DataFrame:
@@ -74,7 +76,8 @@ def table(
     if replicates < 2:
         raise ValueError(f"replicates must be 2 or more; it is {replicates!r}.")
     records = origin.records
-    with origin.density() as density:
+    with running():
+        density = ModelDensity(origin.model, records, CPU)
         if not names:
             labels = [
                 name
@@ -100,7 +103,7 @@ def table(
             density, u, summary.method, [item for item in items.values() if item != "OBJI"], replicates, seed
         )
         for name in (name for name, each in density.coordinates.declared.items() if each.iov and name in columns):
-            values = density.run(_ByRow(name), "rows", density.coordinates.start, u[:, None])
+            values = density.by_row(_ByRow(name), u[:, None])
             columns[name] = by_file_row(density, values)[:, 0, 0]
         counts = np.bincount(records.subject, normal_rows(density))
         computed["OBJI"] = (-2 * summary.each_loglik - counts * math.log(2 * math.pi))[records.subject]

@@ -8,11 +8,12 @@ from torch import Tensor
 from .._data import Records, Source, as_records
 from .._data.records import endpoint_name
 from .._density.checks import warn_of_gaps
+from .._density.jobs import PREDICTIONS
 from .._density.model_density import ModelDensity
 from .._density.session import running
-from .._density.subject import Predictions
 from .._errors import DataError, listed
 from .._model.model import Model
+from .._native.state import leaving_torch_as_found
 
 CPU = torch.device("cpu")
 
@@ -49,7 +50,7 @@ def row_endpoints(density: ModelDensity) -> np.ndarray:
 
 def predictions(density: ModelDensity, theta: Tensor, u: Tensor) -> np.ndarray:
     """`[rows of the file, draws]`."""
-    values = by_file_row(density, density.run(Predictions(), "rows", theta, u))
+    values = by_file_row(density, density.run(PREDICTIONS, density.coordinates.inputs(theta, u)))
     which = row_endpoints(density)
     return np.where(which[:, None] >= 0, values[np.arange(len(which)), :, which], np.nan)
 
@@ -59,6 +60,7 @@ def row_index(records: Records) -> pd.Index:
     return pd.Index(records.rows) if records.source == "the DataFrame" else pd.RangeIndex(len(records))
 
 
+@leaving_torch_as_found
 def predict(model: Model, data: Source) -> pd.Series:
     """The population prediction (random effects at zero) for each row of the data, in order.
 

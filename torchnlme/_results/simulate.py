@@ -14,11 +14,13 @@ from .._data import Records, Source, as_records
 from .._data.cells import Column
 from .._data.records import Endpoint
 from .._density.model_density import ModelDensity
+from .._density.population import Inputs
 from .._density.session import running
 from .._density.subject import ModelSubject
 from .._errors import DataError, ModelError
 from .._model.hazard import Events
 from .._model.model import Model
+from .._native.state import leaving_torch_as_found
 from .predict import CPU, row_endpoints
 from .simulate_events import simulate_events
 
@@ -38,7 +40,7 @@ def _arguments(distribution: Any) -> tuple[type, list[str]] | None:
     known = family.__module__.startswith(("torch.", "pyro.")) and not distribution.event_shape
     return (
         (family, names)
-        if known and all(isinstance(getattr(distribution, name, None), Tensor) for name in names)
+        if known and all(hasattr(family, name) or isinstance(vars(distribution).get(name), Tensor) for name in names)
         else None
     )
 
@@ -49,13 +51,13 @@ class _Arguments:
 
     key: Any
 
-    def __call__(self, subject: ModelSubject, theta: Tensor, own: Tensor, u: Tensor) -> Tensor:
-        distribution, rows = subject.by_key(subject.forward(theta, u)[0])[self.key], len(subject.x._cells)
+    def __call__(self, subject: ModelSubject, inputs: Inputs) -> Tensor:
+        distribution, rows = subject.by_key(subject.forward(inputs))[self.key], subject.n_rows
         if isinstance(distribution, dist.Categorical):
             return distribution.logits.expand(rows, -1)
         found = _arguments(distribution)
         assert found
-        return torch.stack([getattr(distribution, name).to(u.dtype).expand(rows) for name in found[1]], 1)
+        return torch.stack([getattr(distribution, name).to(inputs.own.dtype).expand(rows) for name in found[1]], 1)
 
 
 def _normal_errors(density: ModelDensity, example: Any, loc: Tensor, scale: Tensor, rows: np.ndarray) -> Tensor:
@@ -83,8 +85,8 @@ def draw_outcomes(density: ModelDensity, key: Any, u: Tensor, rows: np.ndarray, 
     if found is None:
         parts = []
         for position, draws in zip(subjects.tolist(), u):
-            subject = ModelSubject(density.coordinates, table, density.own_cells(position))
-            each = (subject.by_key(subject.forward(theta, draw)[0])[key] for draw in draws)
+            pairs = (density.subject(position, theta, draw) for draw in draws)
+            each = (subject.by_key(subject.forward(inputs))[key] for subject, inputs in pairs)
             parts.append(
                 torch.stack(
                     [
@@ -95,7 +97,7 @@ def draw_outcomes(density: ModelDensity, key: Any, u: Tensor, rows: np.ndarray, 
                 )
             )
         return torch.cat(parts)[chosen].numpy()
-    values = density.run(_Arguments(key), "rows", theta, u, subjects=subjects)[chosen]
+    values = density.by_row(_Arguments(key), u, subjects)[chosen]
     for row in rows[values.isnan().flatten(1).any(1).numpy()][:1]:
         raise ModelError(
             f"{density.records.where(row)}: the model gives NaN for some simulated subjects. Check its values there."
@@ -142,6 +144,7 @@ class Simulation:
     `events` has a frame for each such endpoint.
     """
 
+    @leaving_torch_as_found
     def __init__(self, model: Model, records: Records, replicates: int, seed: int) -> None:
         if isinstance(replicates, bool) or not hasattr(replicates, "__index__") or replicates < 1:
             raise ValueError(f"replicates must be a whole number, 1 or more; it is {replicates!r}.")

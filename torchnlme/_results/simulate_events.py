@@ -11,6 +11,7 @@ from torch import Tensor
 from .._data import Records
 from .._data.records import Endpoint
 from .._density.model_density import ModelDensity
+from .._density.population import Inputs
 from .._density.subject import ModelSubject
 from .._errors import ModelError
 from .._model.hazard import Events, is_repeated
@@ -28,8 +29,8 @@ class _Exposure:
     key: Any
     endpoint: Endpoint
 
-    def __call__(self, subject: ModelSubject, theta: Tensor, own: Tensor, u: Tensor) -> Tensor:
-        events = subject.by_key(subject.forward(theta, u)[0])[self.key]
+    def __call__(self, subject: ModelSubject, inputs: Inputs) -> Tensor:
+        events = subject.by_key(subject.forward(inputs))[self.key]
         assert isinstance(events, Events)
         return events.exposure(subject.observed(self.endpoint).scored)[1][:, None]
 
@@ -82,13 +83,7 @@ def simulate_events(density: ModelDensity, key: Any, endpoint: Endpoint, u: Tens
     for owner, entry, final, end in zip(owners, first, last, ends):
         unit = int(position[owner])
         own = followed.table.rows[slice(*followed.table.starts[unit : unit + 2])]
-        gains = followed.run(
-            _Exposure(key, endpoint),
-            "rows",
-            followed.coordinates.start,
-            u[original[owner]][None],
-            subjects=torch.tensor([unit]),
-        )
+        gains = followed.by_row(_Exposure(key, endpoint), u[original[owner]][None], torch.tensor([unit]))
         totals, knots = gains[..., 0].cumsum(0).numpy().T, fine_time[own]
         if not (totals[:, -1] < (_MOST_EVENTS if repeated else np.inf)).all():
             raise ModelError(

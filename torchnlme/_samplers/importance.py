@@ -1,94 +1,31 @@
 """The marginal likelihood and its derivatives by adaptive importance sampling.
 
-The score is the conditional mean of the complete-data score (Fisher's identity), and the information is minus the
-conditional mean of the complete-data Hessian, less the variance of that score (Louis 1982). Every estimate uses fresh
-points, in independent replicates whose spread gives its Monte Carlo error.
+The score is the conditional mean of the complete-data score (Fisher's identity). Every estimate uses fresh points, in
+independent replicates whose spread gives its Monte Carlo error. A subject has many points for its likelihood and score,
+and a few more, the probes, for the part of its information that needs the model's Hessian.
 """
 
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._density.density import Density
-from .._density.subject import Subject
-from .._native.control import hessian, hold
-from .lattice import lattice
-from .modes import find_modes, pick
-from .transitions import normal
+from .._density.expansion import Expansion
+from . import axes, centring
+from .allocation import Allocation
+from .chunk import Each, Sums, integrate_chunk
+from .information import SHORT_STEP, STEP
+from .local import Chunk, Request
+from .moments import MOST_AT_ONCE, REPLICATES
+from .proposals import Proposals, at_modes, carried
+from .shapes import FEW
 
-REPLICATES = 4
-
-
-def _width(count: int, dimension: int) -> float:
-    """The scale of the logistic proposal, in conditional SDs; 0.55 would match the variance.
-
-    A wider one leaves a smoother integrand but a narrower peak, so the best grows with the points along each axis. The
-    constants were chosen for the least Monte Carlo error on models with one to six random effects.
-    """
-    along_an_axis = count ** (1 / max(dimension, 1))
-    return min(max(0.5 * along_an_axis**0.5 * (1 - 0.015 * max(dimension - 4, 0)), 0.62), 1.6)
-
-
-class Frame(NamedTuple):
-    """What the derivatives in theta hold still. Every frame has the same expectation, but not the same noise.
-
-    `centred` is as in `Population.individual`. Along the `followed` coordinates, each subject's draws also move as its
-    conditional mean does; `coupled` lists those for which that movement is measured. The `parked` ones get no
-    derivatives at all.
-    """
-
-    centred: tuple[bool, ...] = ()
-    coupled: tuple[int, ...] = ()
-    followed: bool = False
-    parked: tuple[int, ...] = ()
-
-
-def _upper(matrix: Tensor) -> list[Tensor]:
-    return [matrix[..., row, row:] for row in range(matrix.shape[-1])]
-
-
-def _outer(a: Tensor, b: Tensor) -> Tensor:
-    return a[..., :, None] * b[..., None, :]
-
-
-@dataclass(frozen=True)
-class _Weigh:
-    """The log weight of one point of the unit cube, and everything that is averaged under it."""
-
-    frame: Frame
-
-    def __call__(self, subject: Subject, theta: Tensor, own: Tensor, point: Tensor) -> Tensor:
-        size, coupled = point.shape[-1], list(self.frame.coupled)
-        width, shift, centre, scale, drift = own.split([1, size, size, size * size, size * len(coupled)], -1)
-        scale = scale.reshape(*scale.shape[:-1], size, size)
-        p = point + shift
-        p = (p - p.floor()).clamp(torch.finfo(p.dtype).eps, 1 - torch.finfo(p.dtype).eps)
-        z = width * torch.log(p / (1 - p))
-        log_volume = (width * scale.diagonal(0, -2, -1)).log().sum(-1) - (p * (1 - p)).log().sum(-1)
-        u = centre + (scale * z[..., None, :]).sum(-1)
-
-        def complete(theta: Tensor) -> tuple[Tensor, Tensor]:
-            moved = u
-            if self.frame.parked:
-                theta = torch.stack([hold(t) if k in self.frame.parked else t for k, t in enumerate(theta.unbind())])
-            for column, coordinate in enumerate(coupled if self.frame.followed else []):
-                moved = moved + drift[..., column :: len(coupled)] * (theta[coordinate] - hold(theta[coordinate]))
-            return subject.log_joint(theta, moved, self.frame.centred)
-
-        value, score, second, parameters = hessian(complete, theta)
-        broken = ~((score.sum(-1) + sum(row.sum(-1) for row in _upper(second))).abs() < torch.inf)
-        parts = [(value + log_volume)[..., None], broken[..., None].to(z.dtype), z, _outer(z, z).flatten(-2)]
-        parts += [
-            parameters,
-            parameters**2,
-            score,
-            score**2,
-            *(z * score[..., coordinate, None] for coordinate in coupled),
-        ]
-        return torch.cat(parts + _upper(second + _outer(score, score)), -1)
+_LOST = 2.0  # The effective number of points below which they say nothing about a better proposal.
+_WORTH_CENTRING = 256  # points, in some subject
+_INFORMED = 0.01  # In terms of `Integrator.informed`: the least at which an effect is held still.
 
 
 @dataclass
@@ -107,211 +44,167 @@ class Derivatives:
 class Integral(Derivatives):
     """More sums over all subjects, and some values for each of this process's."""
 
-    frame: Frame
     loglik: float
     loglik_variance: float
-    informed: np.ndarray  # For each random effect, the mean of (1 - its conditional variance)².
+    weight: float  # About in proportion to its precision, going by the number of points.
     poor: float  # The number of subjects whose proposal was far off.
     broken: float  # The number whose derivatives were not finite where it mattered.
+    probes: np.ndarray  # How many each coordinate had; 0 if it needed none.
+    jumps: np.ndarray  # For each random effect, whether the model seems to jump in it.
     each_loglik: Tensor
-    each_error: Tensor  # Monte Carlo variance, of the log likelihood and of the score in the metric that was given.
     each_moments: Tensor  # Conditional means of the individual parameters, then their SDs.
 
 
 class Integrator:
     """Holds each subject's proposal and number of points, and adapts them as it goes."""
 
-    def __init__(self, density: Density, generator: torch.Generator, coupled: tuple[int, ...] = ()) -> None:
-        self.density, self.generator, self.coupled = density, generator, coupled
-        size = density.dimension
-        self.centre, self.scale = density.zeros(density.size, size), density.zeros(density.size, size, size)
-        self.drift = density.zeros(density.size, size, len(coupled))
-        # With few subjects, a pass costs the same with more points.
-        points = 1 if not size else 32 if size < 3 else 64
-        self.points = torch.full(
-            (density.size,), points * (2 if size and density.cheap and density.n_subjects <= 64 else 1), device="cpu"
-        )
-        self.poor = torch.zeros(density.size, dtype=torch.bool, device=density.device)
+    proposals: Proposals
 
-    def restart(self, theta: Tensor, starts: Tensor, subjects: Tensor | None = None) -> None:
-        """Put the proposals on the modes found from `starts` and from draws of the prior, widened to cover a second
-        one.
-        """
-        density, size = self.density, self.density.dimension
-        for chunk in (
-            density.chunks(density.everyone if subjects is None else subjects, 8 * (size + 1) ** 2) if size else ()
-        ):
-            others = normal(starts, self.generator, len(chunk), 6 if density.cheap else 0, size)
-            begin = torch.cat([starts[chunk, None], torch.zeros_like(starts[chunk, None]), others], 1)
-            modes = find_modes(density, theta, begin, subjects=chunk)
-            mass = modes.log_mass()
-            best = pick(modes, mass.argmax(1))
-            gaps = torch.linalg.solve_triangular(
-                best.scale.mT, modes.centre - best.centre[:, None], upper=True, left=False
-            )
-            mass, which = torch.where((gaps * gaps).sum(-1) > 4, mass, -torch.inf).max(1)
-            second, share = pick(modes, which), torch.sigmoid(mass - best.log_mass()).nan_to_num(0.0)[:, None]
-            gap = second.centre - best.centre
-            covariance = torch.lerp(best.scale @ best.scale.mT, second.scale @ second.scale.mT, share[..., None])
-            root, failed = torch.linalg.cholesky_ex(covariance + _outer(gap * share, gap * (1 - share)))
-            self.centre[chunk] = best.centre + share * gap
-            self.scale[chunk] = torch.where(failed[:, None, None] > 0, best.scale, root)
+    def __init__(self, density: Density, generator: torch.Generator) -> None:
+        self.density, self.generator = density, generator
+        self.allocation = Allocation.at_first(density)
+        self.normal = np.zeros(density.dimension, dtype=bool)  # The axes along which every subject is normal,
+        self.rough = np.zeros(density.dimension, dtype=bool)  # and those along which the model jumps.
+        self.poor = self.lost = torch.zeros(density.size, dtype=torch.bool, device="cpu")
+        self.contrasts: Tensor | None = None  # As in `centring.blend`.
+        self.spent = 0.0  # The model's gradients so far, over all subjects.
+
+    @property
+    def rate(self) -> float:
+        """The power of the points at which a variance falls. In few dimensions, a lattice does better than chance."""
+        return 2.0 if (~self.normal).sum() <= FEW else 1.0
+
+    def start(self, theta: Tensor, starts: Tensor) -> None:
+        self.proposals = at_modes(self.density, theta, starts, self.density.everyone, self.generator)
+
+    def restart(self, theta: Tensor, subjects: Tensor) -> None:
+        starts = self.proposals.centre[subjects].nan_to_num(0.0).to(self.density.dtype)
+        found = at_modes(self.density, theta, starts, subjects, self.generator)
+        self.proposals = self.proposals.replaced(subjects, found)
+
+    def follow(self, old: Tensor, new: Tensor) -> None:
+        if self.density.dimension:
+            self.proposals = carried(self.proposals, self.density.expand(old), self.density.expand(new))
 
     def informed(self) -> np.ndarray:
         """How much the data says about each random effect, from 0 to 1, as the proposals have it."""
-        return (
-            (self.density.total((1 - (self.scale**2).sum(-1)).clamp(min=0) ** 2) / self.density.n_subjects)
-            .cpu()
-            .numpy()
-        )
+        learnt = (1 - self.proposals.scale.square().sum(-1)).clamp(min=0)
+        return (self.density.total(learnt**2) / self.density.n_subjects).cpu().numpy()
 
-    def follow(self, old: Tensor, new: Tensor, frame: Frame) -> None:
-        """Carry the proposals from one theta to another, in new tensors."""
-        centre, scale = self.centre, self.scale.clone()
-        if frame.followed:
-            centre = centre + self.drift @ (new - old)[list(self.coupled)].to(centre.dtype)
-        change = self.density.coordinates.transport(old, new, frame.centred) if any(frame.centred) else None
-        if change is not None:
-            matrix, offset = (part.to(centre.dtype) for part in change)
-            centre, scale = centre @ matrix.T + offset, matrix @ scale * matrix.diagonal().sign()
-        self.centre, self.scale, self.drift = centre.clone(), scale, self.drift.clone()
+    def _held(self, expansion: Expansion) -> Tensor:
+        """The local parameters that reach the data only through random effects, about which it says enough.
 
-    def _replicates(self, theta: Tensor, frame: Frame, chunk: Tensor) -> Tensor:
-        """`[subjects, replicates, outputs]`."""
-        density, size = self.density, self.density.dimension
-        replicates = REPLICATES if size else 1
-        shift = torch.rand(
-            len(chunk), replicates, size, generator=self.generator, dtype=density.dtype, device=density.device
-        )
-        own = torch.cat([self.centre[chunk], self.scale[chunk].flatten(1), self.drift[chunk].flatten(1)], 1)
-        own = torch.cat([shift.new_empty(len(chunk), replicates, 1), shift, own[:, None].expand(-1, replicates, -1)], 2)
-        points, result = self.points[chunk], None
-        for count in points.unique().tolist():
-            members = torch.nonzero(points == count)[:, 0]
-            subjects = chunk[members].repeat_interleave(replicates)
-            own[..., 0] = _width(count, size)
-            cube = lattice(count, size)[None].to(density.device)
-            part = density.run(_Weigh(frame), "average", theta, cube, own[members].flatten(0, 1), subjects)
-            part = part.view(len(members), replicates, -1)
-            if len(members) == len(chunk):
-                return part
-            result = part.new_empty(len(chunk), *part.shape[1:]) if result is None else result
-            result[members] = part
-        assert result is not None
-        return result
-
-    def integrate(self, theta: Tensor, frame: Frame, metric: Tensor | None = None) -> Integral:
-        """Estimate at theta, then move each proposal to the conditional mean and covariance that were found."""
-        density, count = self.density, len(theta)
-        sums, each = [], []
-        for chunk in density.chunks(density.everyone, REPLICATES * ((count + density.dimension + 3) ** 2)):
-            totals, values = self._summarise(self._replicates(theta, frame, chunk), frame, chunk, count, metric)
-            sums.append(torch.cat([total.flatten() for total in totals]))
-            each.append(values)
-        flat = density.total(torch.stack(sums)).cpu().numpy()
-        pieces = np.split(flat, np.cumsum([total.numel() for total in totals]))
-        scalars, *arrays = (piece.reshape(total.shape) for piece, total in zip(pieces, totals))
-        score, noise, outer, complete, information, replicated = arrays
-        spread = (replicated - replicated.mean(0)) / np.sqrt(max(len(replicated) * (len(replicated) - 1), 1))
-        loglik, variance, poor, broken = scalars.tolist()
-        per_subject = (torch.cat(parts) for parts in zip(*each))
-        return Integral(
-            score,
-            noise,
-            outer,
-            complete,
-            information,
-            spread,
-            frame,
-            loglik,
-            variance,
-            self.informed(),
-            poor,
-            broken,
-            *per_subject,
-        )
-
-    def _summarise(
-        self, outputs: Tensor, frame: Frame, chunk: Tensor, count: int, metric: Tensor | None
-    ) -> tuple[list[Tensor], list[Tensor]]:
-        size, replicates = self.density.dimension, outputs.shape[1]
-        log_means, effective, outputs = (
-            outputs[..., 0],
-            outputs[..., -1].nan_to_num(1.0),
-            outputs[..., 1:-1].nan_to_num(0.0, 0.0, 0.0),
-        )
-        shares = log_means.softmax(1).nan_to_num(0.0)
-        widths = [
-            1,
-            size,
-            size * size,
-            *[self.density.n_individual] * 2,
-            count,
-            count,
-            size * len(self.coupled),
-            count * (count + 1) // 2,
-        ]
-        broken, z, zz, mean, square, score, complete, coupling, second = (shares[:, None] @ outputs)[:, 0].split(
-            widths, 1
-        )
-        *_, scores, _, _, seconds = outputs.split(widths, 2)
-        inflation = replicates / max(replicates - 1, 1)
-        uneven = shares - 1 / replicates
-        variance = inflation * (uneven**2).sum(1)
-        deviations = shares[..., None] * (scores - score[:, None]) * inflation**0.5
-        noise = deviations.flatten(0, 1).T @ deviations.flatten(0, 1)
-        # Logs and ratios of estimates are biased by about their variance. Unlike noise, that adds up over subjects.
-        loglik = log_means.logsumexp(1) - np.log(replicates) + variance / 2
-        bias = -(uneven[..., None] * deviations).sum((0, 1)) * inflation**0.5
-        rows, columns = torch.triu_indices(count, count, device=outputs.device)
-        matrices = outputs.new_zeros(replicates + 1, count, count)
-        matrices[:, rows, columns] = matrices[:, columns, rows] = torch.cat([second.sum(0)[None], seconds.sum(0)])
-        outer, by_replicate = score.T @ score, scores.transpose(0, 1)
-        effective = 1 / (shares**2 / effective).sum(1)
-        poor = (
-            ~(effective >= 0.02 * replicates * self.points[chunk].to(effective.device).clamp(max=256))
-            | ~loglik.isfinite()
-        )
-        self.poor[chunk] = poor
-        if size:
-            coupling = coupling.view(len(chunk), len(self.coupled), size).mT - _outer(z, score[:, list(self.coupled)])
-            self._adapt(chunk, z, zz.view(-1, size, size), coupling, effective.nan_to_num(0.0, 0.0), frame)
-        error = torch.zeros_like(variance) if metric is None else ((deviations @ metric) * deviations).sum((1, 2))
-        scalars = torch.stack([loglik, variance, poor, broken[:, 0] > 1e-6]).sum(1)
-        totals = [scalars, score.sum(0) - bias, noise, outer, complete.sum(0), outer - noise - matrices[0]]
-        totals.append(by_replicate.mT @ by_replicate - matrices[1:])
-        moments = torch.cat([mean, (square - mean**2).clamp(min=0).sqrt()], 1)
-        return totals, [loglik, torch.stack([variance, error], 1), moments]
-
-    def _adapt(self, chunk: Tensor, z: Tensor, zz: Tensor, coupling: Tensor, effective: Tensor, frame: Frame) -> None:
-        size, scale = z.shape[1], self.scale[chunk]
-        trust = (effective / (effective + size + 2))[:, None, None]
-        identity = torch.eye(size, dtype=z.dtype, device=z.device)
-        root = torch.linalg.cholesky_ex(torch.lerp(identity, zz - _outer(z, z), trust))[0]
-        self.centre[chunk] += (scale @ z[..., None].to(scale.dtype))[..., 0]
-        if self.coupled:
-            self.drift[chunk] = self.drift[chunk] * frame.followed + scale @ coupling.to(scale.dtype)
-        self.scale[chunk] = scale @ root.to(scale.dtype)
-
-    def add_points(self, errors: Tensor, factor: float, most: int) -> bool:
-        """Add points where they do most to divide the sum of these variances by `factor`.
-
-        False if none can be added.
+        Holding an effect still divides by its SD, so the noise grows without limit as that goes to zero.
         """
         density = self.density
-        points = self.points.to(errors.device)
-        # Four replicates judge one subject's error roughly, so each is also credited with some of the average.
-        errors = errors.nan_to_num(0.0, 0.0)
-        total = density.total(errors)
-        cost = (errors + 0.2 * total / density.n_subjects) * points
-        wanted = cost.sqrt() * density.total(cost.sqrt()) * factor / (1.2 * total)
-        # In few dimensions, a lattice's variance falls much faster than one over its points.
-        doublings = (wanted / points).nan_to_num(1.0).log2() * (0.6 if density.dimension <= 4 else 1.0)
-        growth = torch.exp2(doublings.round().clamp(0, 3)).long()
-        raised = (points * growth).clamp(max=most).maximum(points)
-        if not density.total(raised > points):
-            raised = (
-                torch.where(errors * density.n_subjects >= total, 2 * points, points).clamp(max=most).maximum(points)
+        held = ~torch.tensor(expansion.direct, device=density.device)
+        if not held.any():
+            return held
+        slopes = torch.cat([expansion.mean_slopes(density.everyone[:1]).transpose(0, 1), expansion.factor_slopes], 1)
+        moved = (expansion.holding @ slopes.flatten(1)).unflatten(1, slopes.shape[1:]).square().sum(1)
+        informed = torch.from_numpy(self.informed()).to(density.device)
+        return held & (informed @ moved > _INFORMED * moved.sum(0))
+
+    def _chunks(self, expansion: Expansion, probes: np.ndarray) -> list[Chunk]:
+        """`probes` is the number for each local parameter, in a typical subject. Others have theirs in proportion."""
+        density, points, (width, size, count) = self.density, self.allocation.points, expansion.factor_slopes.shape
+        typical, features = float(points.double().log().mean().exp()), 1 + 3 * size + width
+        groups = [
+            (density.coordinates.index(np.flatnonzero(probes == level).tolist()), level)
+            for level in sorted({*probes.tolist()} - {0})
+        ]
+        chunks = []
+        for own in points.unique().tolist():
+            sized = [(columns, Allocation.probes_for(level, own / typical)) for columns, level in groups]
+            # About how many numbers one replicate of one subject takes, at its peak.
+            values = (2 * features + 2 * count + len(expansion.factor_entries[0])) * min(own, MOST_AT_ONCE)
+            values += 4 * _probe_gradients(sized) * width + features**2 + 2 * (size * width + count) * count
+            for subjects in density.chunks(density.everyone[points == own], REPLICATES * values):
+                shape = 2, len(subjects), REPLICATES, size
+                shifts = torch.rand(shape, generator=self.generator, dtype=torch.float64, device=density.device)
+                chunks.append(Chunk(subjects, own, sized, shifts))
+        return chunks
+
+    def _centring(self, expansion: Expansion, metric: Tensor | None) -> Tensor | None:
+        if (
+            metric is None
+            or self.rate == 1
+            or not self.density.total(self.allocation.points.to(metric.device) >= _WORTH_CENTRING)
+        ):
+            return None
+        if self.contrasts is None:
+            return metric.new_zeros(len(metric))
+        return centring.shares(self.contrasts, metric, self._held(expansion)[expansion.local])
+
+    def _request(self, theta: Tensor, metric: Tensor | None, information: bool) -> Request:
+        density, expansion = self.density, self.density.expand(theta)
+        rough, normal = (torch.from_numpy(each).to(density.device) for each in (self.rough, self.normal))
+        return Request(
+            expansion,
+            held=self._held(expansion) if information and len(theta) else None,
+            rough=rough if self.rough.any() else None,
+            normal=normal if self.normal.any() and self.rate > 1 else None,
+            metric=metric,
+            step=STEP if density.dimension or density.dtype != torch.float64 else SHORT_STEP,
+            centring=self._centring(expansion, metric),
+        )
+
+    def _total(self, parts: list[Sums]) -> Sums:
+        """Over the chunks, and in one exchange over the processes."""
+        flat = self.density.total(torch.stack([torch.cat([value.flatten() for value in part]) for part in parts]))
+        pieces = flat.split([value.numel() for value in parts[0]])
+        return Sums(*(piece.view(value.shape) for piece, value in zip(pieces, parts[0])))
+
+    def integrate(self, theta: Tensor, metric: Tensor | None = None, information: bool = True) -> Integral:
+        """Estimate at theta, then move each proposal to the conditional moments that were found."""
+        density, request, rate = self.density, self._request(theta, metric, information), self.rate
+        expansion, probes = request.expansion, np.zeros(len(request.expansion.direct), dtype=int)
+        if request.held is not None:
+            np.maximum.at(probes, expansion.local, self.allocation.probes)
+            probes[request.held.cpu().numpy()] = 0
+        chunks = self._chunks(expansion, probes)
+        results = density.for_each(
+            lambda chunk: integrate_chunk(density, request, chunk, self.proposals.of(chunk.subjects)), chunks
+        )
+
+        sums, order = (
+            self._total([result[0] for result in results]),
+            torch.cat([chunk.subjects for chunk in chunks]).argsort(),
+        )
+        each = Each(*(torch.cat(part)[order] for part in zip(*(result[1] for result in results))))
+        self.proposals = Proposals(*(torch.cat(part)[order] for part in zip(*(result[2] for result in results))))
+        self.poor, self.lost = each.poor.cpu(), (each.poor & ~(each.effective > _LOST)).cpu()
+        self.allocation = self.allocation.learnt(density, each.variances, rate)
+        if request.centring is not None:
+            # Estimates from fewer points have larger contrasts, and should not count for more.
+            contrasts = sums.contrasts / sums.score_noise.diagonal().div(sums.outer.diagonal()).nansum().clamp(
+                min=1e-300
             )
-        self.points = raised.cpu()
-        return bool(density.total(raised > points))
+            self.contrasts = contrasts if self.contrasts is None else contrasts + self.contrasts / 2
+        loglik, variance, poor, broken = sums.counts.tolist()
+        if density.dimension > FEW:
+            self.normal = axes.normal(sums.misfit.cpu().numpy(), density.n_subjects, poor)
+        costs = [[len(chunk.subjects) * n for n in (chunk.points, _probe_gradients(chunk.probes))] for chunk in chunks]
+        points, probing = density.total(torch.tensor(costs, device=density.device)).tolist()
+        self.spent += REPLICATES * (points + probing)
+
+        bend = 0.0 if request.held is None else expansion.bend(sums.on_factor)
+        replicated = (sums.information - bend).cpu().numpy()
+        return Integral(
+            **{name: getattr(sums, name).cpu().numpy() for name in ("score", "score_noise", "outer", "complete")},
+            information=replicated.mean(0),
+            information_noise=(replicated - replicated.mean(0)) / math.sqrt(REPLICATES * (REPLICATES - 1)),
+            loglik=loglik,
+            loglik_variance=variance,
+            weight=points**rate,
+            poor=poor,
+            broken=broken,
+            probes=probes[expansion.local],
+            jumps=axes.jumps(sums.breaches.cpu().numpy(), density.n_subjects),
+            each_loglik=each.loglik,
+            each_moments=each.moments,
+        )
+
+
+def _probe_gradients(probes: list[tuple[Tensor, int]]) -> int:
+    return sum(count * (1 + len(columns)) for columns, count in probes)

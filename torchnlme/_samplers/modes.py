@@ -1,17 +1,14 @@
 """The mode of each subject's conditional distribution, and the normal approximation there."""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._density.density import Density
-from .._density.subject import Shape, Subject
+from .._density.density import Density, Search, Shape
 from .._native.control import Tensors, while_loop
 
-_FIRST_RADIUS = 2.0  # standard deviations of the random effects
 _ROUNDS_ON_A_GPU = 4
 
 
@@ -32,7 +29,7 @@ def inverse_root(precision: Tensor, floor: float) -> Tensor:
     """The lower triangular S with S S' = precision⁻¹, repaired where that is not positive definite.
 
     The repair is Gill and Murray's: a pivot below `floor` is raised, far enough to keep the factor bounded. It needs
-    no eigenvalues and no branch, so it can be traced, and does not make a GPU wait.
+    no eigenvalues and no branch, so it does not make a GPU wait.
     """
     size = precision.shape[-1]
     bound = precision.abs().amax((-2, -1)).clamp(min=1.0)
@@ -52,52 +49,50 @@ def inverse_root(precision: Tensor, floor: float) -> Tensor:
     return torch.stack(columns[::-1], -1)
 
 
-@dataclass(frozen=True)
-class _Climb:
-    """Newton's method in a trust region, from the draw. `own` holds the tolerance and the most steps to take."""
+def climb(
+    density: Density, theta: Tensor, starts: Tensor, search: Search, subjects: Tensor | None, rounds: int = 0
+) -> Tensor:
+    """Newton's method in a trust region. Gives each search's mode, scale and value, joined in the last dimension.
 
-    kind: Shape
-    rounds: int
+    `gain` is twice what the whole of Newton's `step` promises. A trial that is no higher shrinks the region.
+    """
 
-    def __call__(self, subject: Subject, theta: Tensor, own: Tensor, start: Tensor) -> Tensor:
-        tolerance, limit = own[..., 0], own[..., 1]
+    def fraction(step: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
+        length = (step * step).sum(-1).sqrt()
+        return torch.where(length > radius, radius / length, 1.0), length
 
-        def fraction(step: Tensor, radius: Tensor) -> tuple[Tensor, Tensor]:
-            length = (step * step).sum(-1).sqrt()
-            return torch.where(length > radius, radius / length, 1.0), length
+    def unfinished(
+        u: Tensor, value: Tensor, scale: Tensor, step: Tensor, gain: Tensor, radius: Tensor, count: Tensor
+    ) -> Tensor:
+        return (gain * fraction(step, radius)[0] > search.tolerance) & (count < search.most_steps) & (radius > 0)
 
-        def unfinished(
-            u: Tensor, value: Tensor, scale: Tensor, step: Tensor, gain: Tensor, radius: Tensor, count: Tensor
-        ) -> Tensor:
-            return (gain * fraction(step, radius)[0] > tolerance) & (count < limit) & (radius > 0)
+    def advance(
+        u: Tensor, value: Tensor, scale: Tensor, step: Tensor, gain: Tensor, radius: Tensor, count: Tensor
+    ) -> Tensors:
+        share, length = fraction(step, radius)
+        trial = u + share[..., None] * step
+        height, gradient, precision = density.curvature(theta, trial, search.kind, subjects)
+        root = inverse_root(precision, density.least_precision)
+        whitened = (root * gradient[..., None]).sum(-2)
+        remaining = (whitened * whitened).sum(-1)
+        better = (height >= value) & (remaining < math.inf) & (height < math.inf)
+        return (
+            torch.where(better[..., None], trial, u),
+            torch.where(better, height, value),
+            torch.where(better[..., None, None], root, scale),
+            torch.where(better[..., None], (root * whitened[..., None, :]).sum(-1), step),
+            torch.where(better, remaining, gain),
+            torch.where(better, torch.maximum(radius, 2 * share * length), share * length / 4),
+            count + 1,
+        )
 
-        def climb(
-            u: Tensor, value: Tensor, scale: Tensor, step: Tensor, gain: Tensor, radius: Tensor, count: Tensor
-        ) -> Tensors:
-            share, length = fraction(step, radius)
-            trial = u + share[..., None] * step
-            height, gradient, precision = subject.curvature(theta, trial, self.kind)
-            root = inverse_root(precision, subject.least_precision)
-            whitened = (root * gradient[..., None]).sum(-2)
-            remaining = (whitened * whitened).sum(-1)
-            better = (height >= value) & (remaining < math.inf) & (height < math.inf)
-            return (
-                torch.where(better[..., None], trial, u),
-                torch.where(better, height, value),
-                torch.where(better[..., None, None], root, scale),
-                torch.where(better[..., None], (root * whitened[..., None, :]).sum(-1), step),
-                torch.where(better, remaining, gain),
-                torch.where(better, torch.maximum(radius, 2 * share * length), share * length / 4),
-                count + 1,
-            )
-
-        zero = torch.zeros_like(start[..., 0])
-        identity = torch.eye(start.shape[-1], dtype=start.dtype, device=start.device).expand(*start.shape, -1)
-        initial = start, zero - math.inf, identity, torch.zeros_like(start), zero + math.inf, zero + _FIRST_RADIUS, zero
-        u, value, scale, step, gain, *_ = while_loop(unfinished, climb, *initial, rounds=self.rounds)
-        close = gain <= tolerance
-        u, value = torch.where(close[..., None], u + step, u), torch.where(close, value + gain / 2, value)
-        return torch.cat([u, scale.flatten(-2), value[..., None]], -1)
+    zero = torch.zeros_like(starts[..., 0])
+    identity = torch.eye(starts.shape[-1], dtype=starts.dtype, device=starts.device).expand(*starts.shape, -1)
+    initial = starts, zero - math.inf, identity, torch.zeros_like(starts), zero + math.inf, zero + search.first_radius
+    u, value, scale, step, gain, *_ = while_loop(unfinished, advance, *initial, zero, rounds=rounds)
+    close = gain <= search.tolerance
+    u, value = torch.where(close[..., None], u + step, u), torch.where(close, value + gain / 2, value)
+    return torch.cat([u, scale.flatten(-2), value[..., None]], -1)
 
 
 def find_modes(
@@ -109,27 +104,27 @@ def find_modes(
     tolerance: float = 1e-3,
     subjects: Tensor | None = None,
     warm: bool = False,
+    most_steps: int = 200,
 ) -> Modes:
     """One search from each of `starts`, which is `[subjects, searches, dimension]`; the results keep both dimensions.
 
     A search ends when Newton's step promises less than `tolerance` in twice the log density. If `warm`, the starts
     are known to be near, and a GPU takes a few steps without asking whether they are needed.
     """
-    size, kind = density.dimension, curvature or density.curvature
+    size, usual = density.dimension, density.usual_curvature
+    kind, rounds = curvature or usual, _ROUNDS_ON_A_GPU * (warm and density.device.type != "cpu")
     if not size:
-        return Modes(starts, starts[..., None, :0], density.log_joint(theta, starts, subjects))
+        return Modes(starts, starts.new_empty(*starts.shape, 0), density.log_joint(theta, starts, subjects))
 
-    def search(kind: Shape, starts: Tensor, tolerance: float, limit: int) -> Tensor:
-        own = starts.new_full((starts.shape[0], 2), limit)
-        own[:, 0] = tolerance
-        rounds = _ROUNDS_ON_A_GPU * (warm and density.device.type != "cpu")
-        return density.run(_Climb(kind, rounds), "map", theta, starts, own, subjects)
+    def run(starts: Tensor, search: Search) -> Tensor:
+        found = density.compiled_search(theta, starts, search, subjects)
+        return climb(density, theta, starts, search, subjects, rounds) if found is None else found
 
     # These two do not bound the true curvature, so Newton's method crawls with them. They only shape the proposal.
-    apart = kind == "outer" or (kind == "linearised" and density.curvature == "expected")
-    found = search(density.curvature if apart else kind, starts, tolerance, 200)
+    apart = kind == "outer" or (kind == "linearised" and usual != "hessian")
+    found = run(starts, Search(usual if apart else kind, tolerance, most_steps))
     if apart:
-        found = search(kind, found[..., :size], -1.0, 1)
+        found = run(found[..., :size], Search(kind, -1.0, 1))
     return Modes(found[..., :size], found[..., size:-1].unflatten(-1, (size, size)), found[..., -1])
 
 

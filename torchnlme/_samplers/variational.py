@@ -1,26 +1,13 @@
 """A proposal fitted by variational inference: the normal distribution q that minimises KL(q ‖ conditional)."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
 from .._density.density import Density
-from .._density.subject import Curvature, Subject
 from .modes import Modes, inverse_root
 from .transitions import normal
 
 _PAIRS, _STEPS, _DAMPING = 16, 8, 0.5
-
-
-@dataclass(frozen=True)
-class _Curve:
-    kind: Curvature
-
-    def __call__(self, subject: Subject, theta: Tensor, own: Tensor, u: Tensor) -> Tensor:
-        value, gradient, precision = subject.curvature(theta, u, self.kind)
-        usable = torch.where(value.abs() < torch.inf, torch.zeros_like(value), -torch.inf)
-        return torch.cat([usable[..., None], gradient, precision.flatten(-2)], -1)
 
 
 def fit_variational(
@@ -33,13 +20,12 @@ def fit_variational(
     z = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(z.mT @ z / z.shape[1])[0].mT, z, upper=True, left=False)
     z = torch.cat([z, -z], 1)  # Exact first and second moments: a normal target is then fitted exactly.
     for _ in range(_STEPS):
-        means = density.run(
-            _Curve(density.curvature), "average", theta, centre[:, None] + z @ scale.mT, subjects=subjects
+        value, gradient, precision = density.curvature(
+            theta, centre[:, None] + z @ scale.mT, density.usual_curvature, subjects
         )
-        gradient, precision = (
-            means[:, 1 : 1 + size].to(z.dtype),
-            means[:, 1 + size : -1].unflatten(1, (size, size)).to(z.dtype),
-        )
+        weights = value.isfinite() / value.isfinite().sum(1, keepdim=True).to(z.dtype)
+        gradient = (weights[..., None] * gradient.nan_to_num(0.0, 0.0, 0.0)).sum(1)
+        precision = (weights[..., None, None] * precision.nan_to_num(0.0, 0.0, 0.0)).sum(1)
         whitened = _DAMPING * scale.mT @ precision @ scale + (1 - _DAMPING) * torch.eye(
             size, dtype=z.dtype, device=z.device
         )
