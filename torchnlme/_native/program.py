@@ -69,7 +69,9 @@ class Program:
         arguments |= strided("own", each) | strided("out", out)
         sizes = {"lane_inputs": width, "lane_out": 0, "memory": self._n_cells}
         launch(interpreter(kernel.target), [kernel], data, subjects, 1, arguments, sizes, self._pace, threads)
-        return [part.view(count, *shape) for part, shape in zip(out[:, 0].split(self._sizes, 1), self._shapes)]
+        # Copies, so that keeping one result does not keep them all.
+        parts = torch.split_with_sizes_copy(out[:, 0], self._sizes, 1)
+        return [part.view(count, *shape) for part, shape in zip(parts, self._shapes)]
 
 
 def program(key: Hashable, algebra: Algebra, shared: Sequence[Tensor], own: Sequence[Tensor]) -> Program | None:
