@@ -70,7 +70,7 @@ class Program:
         sizes = {"lane_inputs": width, "lane_out": 0, "memory": self._n_cells}
         launch(interpreter(kernel.target), [kernel], data, subjects, 1, arguments, sizes, self._pace, threads)
         # Copies, so that keeping one result does not keep them all.
-        parts = torch.split_with_sizes_copy(out[:, 0], self._sizes, 1)
+        parts = [part.clone() for part in out[:, 0].split(self._sizes, 1)]
         return [part.view(count, *shape) for part, shape in zip(parts, self._shapes)]
 
 
