@@ -4,6 +4,7 @@ In torch, each of its hundreds of operations would pass over all the subjects' m
 from start to end within the cache.
 """
 
+import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -21,6 +22,7 @@ from .recording import Recording
 Algebra = Callable[[Callable[[Tensor], Tensor], Sequence[Tensor], Sequence[Tensor]], Sequence[Tensor]]
 _KEPT = 64
 _programs: OrderedDict[Hashable, "Program | None"] = OrderedDict()
+_recording = threading.Lock()  # Chunks on several threads would each record the same program.
 
 
 def _joined(tensors: Sequence[Tensor]) -> np.ndarray:
@@ -78,12 +80,13 @@ def program(key: Hashable, algebra: Algebra, shared: Sequence[Tensor], own: Sequ
     """`key` must stand for all that the algebra depends on besides its arguments. None if it cannot be recorded."""
     shapes = *(each.shape for each in shared), *(each.shape[1:] for each in own)
     key = key, shapes, (_joined(shared) != 0).tobytes()
-    if key not in _programs:
-        try:
-            _programs[key] = Program(algebra, shared, own)
-        except Untraceable:
-            _programs[key] = None
-    _programs.move_to_end(key)
-    if len(_programs) > _KEPT:
-        _programs.popitem(last=False)
-    return _programs[key]
+    with _recording:
+        if key not in _programs:
+            try:
+                _programs[key] = Program(algebra, shared, own)
+            except Untraceable:
+                _programs[key] = None
+        _programs.move_to_end(key)
+        if len(_programs) > _KEPT:
+            _programs.popitem(last=False)
+        return _programs[key]
