@@ -97,8 +97,10 @@ def _run(
         require_observations(records)
         density = ModelDensity(model, records, where, dtype, share=_share(records, where) if shared else None)
         check_start(density)
-        path = None if checkpoint is None else Path(checkpoint).expanduser()
-        keep = Checkpoint(path, density, _identity(density, settings if name == "saem" else name, seed) if path else {})
+        keep = None
+        if checkpoint is not None:
+            identity = _identity(density, settings if name == "saem" else name, seed)
+            keep = Checkpoint(Path(checkpoint).expanduser(), density, identity)
         if name != "saem":
             estimate = run_approximation(density, name, move, seed, bar, keep)
         else:

@@ -27,7 +27,7 @@ from ._results.origin import Origin, standardised_modes
 from ._results.summary import Summary
 from ._version import __version__
 
-FORMAT, VERSION = "torchnlme fit", 1
+FORMAT, VERSION = "torchnlme fit", 2
 _CONTENTS = "fit.json"
 
 
@@ -123,6 +123,8 @@ def _read(path: Path, raw: bytes) -> tuple[Summary, Records | None, dict[str, An
                     f"this one reads up to version {VERSION}. Upgrade torchnlme to open it."
                 )
             summary, data, model = (_decode(contents[name], archive) for name in ("summary", "data", "model"))
+        if contents["version"] == 1:
+            summary["rivals"] = np.empty((0, 1 + len(summary["names"])))
         if data is not None:
             columns = {name: Column(**column) for name, column in data["columns"].items()}
             data = Records(**data | {"columns": columns, "dropped": Counter(data["dropped"])})

@@ -11,6 +11,8 @@ from .._model.hazard import Events
 from .model_density import ModelDensity
 from .outcomes import in_support, is_gaussian, prediction, row_log_density
 
+_DRAWS, _SPREAD = 64, 2.0  # Of the random effects, in their SDs, where a subject has no likelihood at 0.
+
 
 def require_observations(records: Records) -> None:
     if "y" not in records.roles:
@@ -26,9 +28,16 @@ def require_observations(records: Records) -> None:
 def check_start(density: ModelDensity) -> None:
     for endpoint, distribution in density.distributions.items():
         _check_rows(density, endpoint, distribution)
-    failed = (
-        density.log_joint(density.coordinates.start, density.zeros(1, 1, density.dimension))[:, 0].isinf().cpu().numpy()
-    )
+    start = density.coordinates.start
+    failed = density.log_joint(start, density.zeros(1, 1, density.dimension))[:, 0].isinf().cpu().numpy()
+    if failed.any() and density.dimension:
+        # The typical subject need not explain every row, if each subject's own parameters can.
+        generator = torch.Generator(density.device).manual_seed(0)
+        u = _SPREAD * torch.randn(
+            1, _DRAWS, density.dimension, generator=generator, dtype=density.dtype, device=density.device
+        )
+        for chunk in density.chunks(density.everyone[failed], _DRAWS * density.coordinates.width):
+            failed[chunk.numpy()] = density.log_joint(start, u, chunk).isinf().all(1).cpu().numpy()
     if failed.any():
         _explain(density, int(np.flatnonzero(failed)[density.table.subjects[failed].argmin()]))
     warn_of_gaps(density, np.zeros(len(density.records), dtype=bool))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,6 +32,21 @@ class Coordinate:
     def reach(self) -> float:
         """The longest step worth trusting. A parameter with units has none."""
         return 1.0 if self.link.unit_free else 0.5 if self.kind == "correlation" else math.inf
+
+    @property
+    def is_variance(self) -> bool:
+        """Whether it belongs to the random effects' covariance."""
+        return self.kind in ("omega", "iov", "correlation")
+
+    @property
+    def is_signed_sd(self) -> bool:
+        """A random effect's SD on its own scale, where zero is an ordinary point."""
+        return self.kind in ("omega", "iov") and not self.link.unit_free
+
+    @property
+    def may_have_corners(self) -> bool:
+        """A random effect smooths any corner away."""
+        return not self.random and self.kind != "error"
 
 
 class Coordinates:
@@ -73,6 +89,22 @@ class Coordinates:
         above, below = self.natural(torch.stack([theta + shifts, theta - shifts]))
         return ((above - below) / (2 * steps[:, None])).T
 
+    def positions(self, *kinds: Kind) -> list[int]:
+        """In theta."""
+        return [position for position, entry in enumerate(self.free) if entry.kind in kinds]
+
+    def widened(self, theta: Tensor, least: float) -> Tensor:
+        """With every random effect's SD at least this, where it is on a log, logit or probit scale."""
+        return theta
+
+    def canonical(self, theta: Tensor) -> Tensor:
+        """The one theta that stands for all which give these natural values."""
+        return theta
+
+    def reach_at(self, theta: Tensor, informed: np.ndarray) -> np.ndarray:
+        """The longest steps worth trusting, given how much the data says about each random effect, from 0 to 1."""
+        return self.reach.cpu().numpy()
+
     def bounds(self, theta: Tensor, se: Tensor) -> dict[int, str]:
         """The free coordinates that are at a bound, and a phrase for each.
 
@@ -82,6 +114,7 @@ class Coordinates:
         for position, (entry, value, error) in enumerate(zip(self.free, theta.tolist(), se.tolist())):
             if entry.link.unit_free and error * (max(abs(value), 1) if entry.link is PROBIT else 1) > 10:
                 upper = value > (0 if entry.link.upper < math.inf else entry.start)
+                upper &= entry.kind != "error"  # Only towards zero does a residual's parameter cease to matter.
                 found[position] = f"{AT_BOUND}, {entry.link.upper if upper else entry.link.lower:g}"
         return found
 

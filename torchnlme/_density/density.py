@@ -10,6 +10,8 @@ from torch import Tensor
 
 from .._native.program import Algebra
 from .coordinates import Coordinates
+from .cost import Cost
+from .effects import NormalEffects
 from .expansion import Expansion
 from .ranks import add_up
 
@@ -41,8 +43,6 @@ class Density(ABC):
     dimension: int  # of u
     usual_curvature: Shape = "hessian"  # The one that suits this model best.
     least_precision = 1e-2  # A curvature in u below this is repaired.
-    cheap = False  # Whether thousands of draws a subject cost next to nothing.
-    spare_draws: float = 2**17  # About as many as take a few seconds.
 
     def __init__(
         self, labels: Sequence[Any] | np.ndarray, device: torch.device, dtype: torch.dtype, distributed: bool = False
@@ -61,6 +61,38 @@ class Density(ABC):
         self, theta: Tensor, u: Tensor, kind: Shape, subjects: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The log joint density, its gradient in u, and the precision of a normal approximation there."""
+
+    @property
+    def cost(self) -> Cost:
+        return Cost(newton_step=self.dimension + 1)
+
+    @property
+    def normal_effects(self) -> NormalEffects | None:
+        """If the random effects are normal, with means that are linear in theta."""
+        return None
+
+    def effects_factor(self, theta: Tensor) -> Tensor:
+        """From u to the random effects on their own scale, as far as that is known."""
+        if self.normal_effects is None:
+            return torch.eye(self.dimension, dtype=theta.dtype, device=theta.device)
+        return self.normal_effects.at(theta)[1]
+
+    def carry(
+        self, old: Tensor, new: Tensor, u: Tensor, subjects: Tensor | None = None
+    ) -> tuple[Tensor, Tensor | float]:
+        """The u under a new theta that gives the same individual parameters, and the log Jacobian of that change."""
+        if not self.dimension:
+            return u, 0.0
+        matrix, offset = self.coordinates.transport(old, new)
+        offset = offset if subjects is None else offset[subjects.to(u.device, non_blocking=True)]
+        return (u.double() @ matrix.T + offset[:, None]).to(u.dtype), matrix.diagonal().abs().log().sum()
+
+    def residual_counts(self) -> dict[int, np.ndarray]:
+        """The coordinates whose exponential multiplies the SD of plain normal residuals, and so has a closed form.
+
+        With each comes every subject's number of those residuals.
+        """
+        return {}
 
     def expand(self, theta: Tensor) -> Expansion:
         """Only a density whose theta is estimated has this."""

@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
@@ -24,11 +25,14 @@ from .._native.program import Algebra, program
 from .._native.threads import share
 from .batched import Batched
 from .compiled import Compiled, Function, Traits
+from .cost import Cost
 from .density import Density, Result, Search, Shape, no_probability_if_undefined
+from .effects import NormalEffects
 from .jobs import GRADIENT, PREDICTIONS, VALUE, Job, gradient_job, product_job
 from .model_expansion import Layout, ModelExpansion
 from .outcomes import is_gaussian, prediction
 from .population import Inputs, Population
+from .population_effects import normal_effects
 from .ranks import all_equal
 from .routes import Probe, choose_batching, choose_modes, code_matches_plain_torch
 from .session import available_threads
@@ -37,6 +41,8 @@ from .subject import ModelSubject, add_outcomes
 _DIFFERENCE = 1e-4  # in u, for a Hessian by differences
 # In instructions of the model's value: a few seconds' worth, and what importance sampling adds for each dimension.
 _SPARE, _OVERHEAD = 6e10, 1000
+_SPARE_CALLS = 10_000
+_FAR_OUT = 6  # How much more a step towards a mode costs with a solver, which is slow far from the mode.
 
 
 def _ingredients(distribution: Any) -> Iterator[Tensor]:
@@ -80,8 +86,7 @@ class ModelDensity(Density):
         self._traits, self._why_slow = Traits(), ""
         if device.type == "cpu" and dtype == torch.float64:
             self._compile()
-        self.cheap = self._compiled is not None
-        if not self.cheap:
+        if self._compiled is None:
             self._everything(*self.subject(0, self.coordinates.start, self.zeros(self.dimension)))
         self.dealt = share is not None and share.step is not None  # Whether other processes hold these records too.
         layout = [entry.name for entry in self.coordinates.entries], self.coordinates.effects, list(self.distributions)
@@ -95,13 +100,37 @@ class ModelDensity(Density):
             self.usual_curvature = "expected" if self.gaussian else "differences"
 
     @cached_property
-    def spare_draws(self) -> float:  # type: ignore[override]
-        kernel, cost = self._kernel(VALUE), _SPARE / Density.spare_draws
-        if kernel and self._compiled:
-            middle = self.everyone[self.size // 2, None]
-            inputs = self.coordinates.inputs(self.coordinates.start, self.zeros(1, 1, self.dimension), middle)
-            cost = kernel.instructions(self._compiled.data, middle, inputs) + _OVERHEAD * (2 + self.dimension)
-        return _SPARE * self.n_subjects / float(self.total(self.coordinates.tensor([cost * self.size])))
+    def cost(self) -> Cost:  # type: ignore[override]
+        solver, kernel = self._traits.loops, self._kernel(VALUE)
+        cost = Cost(newton_step=(self.dimension + 1) * (_FAR_OUT if solver else 1))
+        # Through a solver, Newton's steps are dear and converge slowly, and a proposal needs no exact mode.
+        cost = cost._replace(warm_steps=4) if solver else cost
+        if kernel is None or self._compiled is None:
+            return cost
+        middle = self.everyone[self.size // 2, None]
+        inputs = self.coordinates.inputs(self.coordinates.start, self.zeros(1, 1, self.dimension), middle)
+        each = kernel.instructions(self._compiled.data, middle, inputs) + _OVERHEAD * (2 + self.dimension)
+        spare = _SPARE * self.n_subjects / float(self.total(self.coordinates.tensor([each * self.size])))
+        return cost._replace(spare_draws=spare, spare_calls=_SPARE_CALLS, free_draws=32)
+
+    @cached_property
+    def normal_effects(self) -> NormalEffects | None:  # type: ignore[override]
+        return normal_effects(self.coordinates) if self.dimension else None
+
+    def residual_counts(self) -> dict[int, np.ndarray]:
+        if self.censored:
+            return {}
+        population, records, counts = self.coordinates, self.records, {}
+        for (module, name), slot in population.errors.items():
+            rows = [
+                records.endpoints[key]
+                for key, each in self.distributions.items()
+                if getattr(each, "error", None) is module
+            ]
+            if name == module._factor and rows and not module.positive and not population.entries[slot].fixed:
+                by_subject = np.bincount(records.subject, np.any(rows, axis=0))
+                counts[population.free_positions.index(slot)] = by_subject[self.table.subjects]
+        return counts
 
     @property
     def censored(self) -> bool:

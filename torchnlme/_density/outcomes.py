@@ -13,6 +13,8 @@ from .._model.hazard import Events
 from .._native.control import scan
 from .tails import log_tails
 
+_CERTAIN = 10.0  # SDs within its limits, from which a censored value's probability rounds to 1
+
 
 class Observed(NamedTuple):
     """An endpoint's rows. `y` is a valid outcome on every row, scored or not.
@@ -93,8 +95,25 @@ def _log_normal_between(lower: Tensor, upper: Tensor) -> Tensor:
     return high + torch.log(-torch.expm1(low - high))
 
 
+def _unless_certain(distribution: Any, rows: Observed) -> tuple[Gaussian, Tensor | None]:
+    """The rows' normal distributions, and the censored rows that have probability 1, as where a proportional error's prediction is 0.
+
+    Their mean and SD are replaced by harmless ones, since no derivative passes through an SD of 0.
+    """
+    y, loc, scale = normal = gaussian(distribution, rows)
+    if rows.cens is None:
+        return normal, None
+    certain = (rows.cens * (y - loc) > _CERTAIN * scale) & (scale >= 0)
+    if rows.limit is not None:
+        # With no spread at all, a prediction that equals the limit lies within it. A NaN is no limit.
+        certain = certain & ~(rows.cens * (loc - on_normal_scale(distribution, rows.limit)) < _CERTAIN * scale)
+    if getattr(distribution, "positive", False):
+        certain = certain & (loc >= 0)
+    return Gaussian(y, torch.where(certain, y - rows.cens, loc), torch.where(certain, 1.0, scale)), certain
+
+
 def _gaussian_rows(distribution: Any, rows: Observed) -> Tensor:
-    y, loc, scale = gaussian(distribution, rows)
+    (y, loc, scale), certain = _unless_certain(distribution, rows)
     z = (y - loc) / scale
     density = -0.5 * z * z - scale.log() - 0.5 * math.log(2 * math.pi)
     logged, positive = isinstance(distribution, dist.LogNormal), getattr(distribution, "positive", False)
@@ -117,7 +136,8 @@ def _gaussian_rows(distribution: Any, rows: Observed) -> Tensor:
             )
             beyond = torch.where(closed, between, beyond)
         density = torch.where(rows.cens == 0, density, beyond)
-    return density - torch.special.log_ndtr(loc / scale) if positive else density
+    density = density - torch.special.log_ndtr(loc / scale) if positive else density
+    return density if certain is None else torch.where(certain, 0.0, density)
 
 
 def _censored_rows(distribution: dist.Distribution, rows: Observed, cens: Tensor) -> Tensor:
@@ -192,8 +212,15 @@ def information_terms(distribution: Any, rows: Observed, linearised: bool) -> li
     """
     one = torch.ones_like(rows.y)
     if is_gaussian(distribution):
-        _, loc, scale = gaussian(distribution, rows)
-        return [(loc, scale**-2)] + [(scale.log(), 2 * one)] * (not linearised)
+        (y, loc, scale), certain = _unless_certain(distribution, rows)
+        terms = [(loc, scale**-2)] + [(scale.log(), 2 * one)] * (not linearised)
+        if rows.cens is None or certain is None:
+            return terms
+        # A censored row has the curvature of log Phi(z), which vanishes where the row is no surprise.
+        z = torch.where(rows.cens == 0, 0.0, rows.cens * (y - loc) / scale)
+        hazard = torch.exp(-0.5 * z * z - 0.5 * math.log(2 * math.pi) - torch.special.log_ndtr(z))
+        bend = torch.where(certain | (rows.cens == 0), 0.0, (hazard * (z + hazard)).clamp(0.0, 1.0))
+        return [(q, torch.where(rows.cens == 0, w, 0.0)) for q, w in terms] + [(z, bend)]
     if linearised:
         raise ModelError(
             f"curvature='linearised' needs normal observations, but the model returns {type(distribution).__name__}. "

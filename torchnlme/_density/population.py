@@ -28,6 +28,7 @@ from .coordinates import AT_BOUND, Coordinate, Coordinates, Kind
 from .correlation import Correlations
 
 _NEAR_BOUND = 0.1  # standard errors
+_INFORMED = 0.05  # Where the data says more than this about an effect, the likelihood is far from quadratic in its SD.
 
 
 class Inputs(NamedTuple):
@@ -273,6 +274,31 @@ class Population(Coordinates):
         natural[..., self._sds] = natural[..., self._sds].abs()
         return natural
 
+    def widened(self, theta: Tensor, least: float) -> Tensor:
+        theta = theta.clone()
+        for (name, occasion), slot in zip(self.effects, self.sd_slots):
+            entry = self.entries[slot]
+            if occasion is None and not entry.fixed and self.declared[name]._link.unit_free:
+                theta[self.free_positions.index(slot)].clamp_(min=entry.link.to_line(least))
+        return theta
+
+    def canonical(self, theta: Tensor) -> Tensor:
+        values = self.complete(theta)[:-1]
+        if self.correlations.pairs:
+            root = self.correlations.root(values) * torch.where(self.sds(values) < 0, -1.0, 1.0)[:, None]
+            values = values.index_copy(0, self.index(self.correlations.slots), self.correlations.angles(root @ root.T))
+        signed = self.tensor([entry.is_signed_sd for entry in self.entries]) > 0
+        return torch.where(signed, values.abs(), values)[self.free_positions]
+
+    def reach_at(self, theta: Tensor, informed: np.ndarray) -> np.ndarray:
+        """An SD that the data says much about must not come near zero in one step."""
+        reach = self.reach.cpu().numpy().copy()
+        for slot, known in zip(self.sd_slots, informed):
+            if known > _INFORMED and self.entries[slot].is_signed_sd and not self.entries[slot].fixed:
+                position = self.free_positions.index(slot)
+                reach[position] = 0.5 * abs(float(theta[position]))
+        return reach
+
     def dependents(self, position: int) -> list[int]:
         entry = self.free[position]
         names = (f"omega_{entry.name}", f"iov_{entry.name}") if entry.kind == "typical" else ()
@@ -282,7 +308,7 @@ class Population(Coordinates):
         found = super().bounds(theta, se)
         natural = self.natural(theta)[self.free_positions].tolist()
         for position, (entry, value, error) in enumerate(zip(self.free, theta.tolist(), se.tolist())):
-            if entry.kind in ("omega", "iov") and entry.link is IDENTITY and abs(value) < _NEAR_BOUND * error:
+            if entry.is_signed_sd and abs(value) < _NEAR_BOUND * error:
                 found[position] = f"{AT_BOUND}, 0"
             elif entry.kind == "correlation" and abs(math.cos(value)) < _NEAR_BOUND * min(error, 3.0):
                 whole = abs(natural[position]) > 0.99

@@ -1,8 +1,7 @@
 """Maximises NONMEM's objectives: FO, FOCE with or without interaction, and Laplace."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,24 +11,48 @@ from .._density.coordinates import AT_CORNER
 from .._density.density import Shape
 from .._density.model_density import ModelDensity
 from .._errors import ModelError, listed
-from .._samplers.importance import Derivatives, Integrator
+from .._samplers.importance import Derivatives, integrate
 from .._samplers.modes import find_modes, pick
+from .._samplers.sampler import Sampler
 from .estimate import Estimate, shortfall
-from .mstep import carry
+from .method import Position
 from .newton import Quadratic
 from .objective import SHAPES, objective
 
-_TOLERANCE = 1e-3  # standard errors
-_MOST_STEPS, _MOST_NEWTON_STEPS = 300, 40
+_TOLERANCE, _BFGS_TOLERANCE = 1e-3, 3e-4  # standard errors
+_MOST_BFGS_STEPS, _MOST_NEWTON_STEPS, _MOST_TRIALS = 300, 40, 12
+_SHRINKING = 3.0  # of a step that fails
+_FAR = 0.25  # A gain for each subject. After more, the curvature has changed faster than BFGS learns it.
+_DIFFERENCE = 0.01  # standard errors
+_CORNER = 12.0  # A curvature this many times that which the subjects' scores suggest comes from a corner.
+_SD_REACH, _LEAST_SD_REACH = 0.6, 0.02  # A step in an SD: as a share of its value, and at least of its start.
+_UNSEEN_LOSS, _TINY_GAIN = 1e-4, 1e-3  # A solver's error can hide a tiny gain, but not from the gradient.
+_REMOTE = 30.0  # prior SDs, beyond which no search for a mode begins
+_FLAT_MODE = 30.0  # By how much a mode's total variance may exceed the prior's.
+_SEVERAL = 8  # The free draws from which it is worth looking for each mode from three starts.
+_USUAL_STEPS, _CALLS = 5, 12  # About as many steps towards the modes, and calls of the model, as a point takes.
 
 
-class _Point(NamedTuple):
+class Point(NamedTuple):
+    """The objective at one theta, as a log likelihood."""
+
     theta: Tensor
     modes: Tensor
     each: Tensor
     loglik: float
     score: np.ndarray
     outer: np.ndarray
+
+
+class State(NamedTuple):
+    path: tuple[Tensor, ...]
+    point: Point  # At its end.
+    information: np.ndarray  # BFGS's, or once Newton's method has begun, that at the last point but one.
+    corners: np.ndarray  # Which coordinates straddle a corner.
+    newton_steps: int | None = None  # None while BFGS is at work.
+    points: int = 1  # How many have been computed.
+    remaining: float = math.inf  # As in `Position`.
+    finished: bool = False  # If so, the information is that at `point`.
 
 
 def _refuse_other_outcomes(density: ModelDensity, method: str) -> None:
@@ -45,55 +68,43 @@ def _refuse_other_outcomes(density: ModelDensity, method: str) -> None:
 
 
 class Approximated:
-    def __init__(self, density: ModelDensity, method: str, start: Tensor | None = None) -> None:
+    """A `Method`: BFGS from the subjects' scores, then Newton's method with the Hessian that standard errors need."""
+
+    def __init__(self, density: ModelDensity, method: str, generator: torch.Generator, move: bool = True) -> None:
         _refuse_other_outcomes(density, method)
-        self.density, self.method = density, method
+        self.density, self.name, self._generator, self._move = density, method, generator, move
         self.count = len(density.coordinates.free)
         self._inner: Shape = density.usual_curvature if method == "laplace" else SHAPES[method]
-        self.path = [density.coordinates.start if start is None else start]
-        self._state: tuple[Any, ...] = ()  # The point, the information so far, and the Newton steps taken.
+        self._draws = density.n_subjects * _USUAL_STEPS * density.cost.newton_step  # of one search for every mode
+        self._several_searches = density.cost.free_draws >= _SEVERAL
 
-    def snapshot(self) -> dict[str, Any]:
-        return {"path": self.path, "state": self._state}
-
-    def restore(self, saved: dict[str, Any]) -> None:
-        point, *rest = saved["state"]
-        self.path, self._state = saved["path"], (_Point(*point), *rest)
-
-    def _modes(self, theta: Tensor, near: _Point | None, chunk: Tensor) -> Tensor:
+    def _modes(self, theta: Tensor, near: Point | None, chunk: Tensor) -> Tensor:
         starts = self.density.zeros(len(chunk), 1, self.density.dimension)
-        if self.method == "fo" or not self.density.dimension:
+        if self.name == "fo" or not self.density.dimension:
             return starts[:, 0]
+        density = self.density
         if near is not None:
             last = near.modes[chunk, None]
-            starts = torch.cat(
-                [carry(self.density, near.theta, theta, last, chunk)[0].nan_to_num(0.0).clamp(-30, 30), last, starts], 1
-            )
+            carried = density.carry(near.theta, theta, last, chunk)[0].nan_to_num(0.0).clamp(-_REMOTE, _REMOTE)
+            starts = torch.cat([carried, last, starts], 1) if self._several_searches else carried
         tolerance = 1e-10 if starts.dtype == torch.float64 else 1e-4
-        modes = find_modes(
-            self.density,
-            theta,
-            starts if self.density.cheap else starts[:, :1],
-            curvature=self._inner,
-            tolerance=tolerance,
-            subjects=chunk,
-        )
+        modes = find_modes(density, theta, starts, curvature=self._inner, tolerance=tolerance, subjects=chunk)
         return pick(modes, modes.value.argmax(1)).centre
 
-    def at(self, theta: Tensor, near: _Point | None) -> _Point:
+    def at(self, theta: Tensor, near: Point | None) -> Point:
         density, count = self.density, self.count
         modes, each, sums = [], [], []
         for chunk in density.chunks(
             density.everyone, 12 * (count + density.coordinates.width) * (density.dimension + 1)
         ):
             u = self._modes(theta, near, chunk)
-            value, scores = objective(density, self.method, theta, u, chunk)
+            value, scores = objective(density, self.name, theta, u, chunk)
             modes.append(u)
             each.append(value)
             sums.append(torch.cat([value.sum()[None], scores.sum(0), (scores.T @ scores).flatten()]))
         loglik, score, outer = np.split(density.total(torch.stack(sums)).cpu().numpy(), [1, 1 + count])
         usable = np.isfinite(loglik[0] + score.sum())
-        return _Point(
+        return Point(
             theta,
             torch.cat(modes),
             torch.cat(each),
@@ -102,7 +113,7 @@ class Approximated:
             outer.reshape(count, count),
         )
 
-    def _quadratic(self, point: _Point, information: np.ndarray, corners: np.ndarray) -> Quadratic:
+    def _quadratic(self, point: Point, information: np.ndarray, corners: np.ndarray) -> Quadratic:
         """Coordinates at a corner are taken out, by making the objective flat in them."""
         silent, kept = np.zeros_like(information), np.outer(~corners, ~corners)
         outer = point.outer * kept
@@ -111,7 +122,7 @@ class Approximated:
         )
         return Quadratic(derivatives, self.density.n_subjects, noise_is_final=True)
 
-    def _information(self, point: _Point, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _information(self, point: Point, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Central differences of the exact gradient, a hundredth of a standard error apart; and which straddle a
         corner.
         """
@@ -120,114 +131,131 @@ class Approximated:
             each.cpu().numpy()
             for each in (torch.maximum(point.theta.abs(), coordinates.start.abs()), coordinates.reach)
         )
-        structural = np.array([not entry.random and entry.kind != "error" for entry in coordinates.free], dtype=bool)
+        structural = np.array([entry.may_have_corners for entry in coordinates.free], dtype=bool)
         # A corner inflates the guess, but not the subjects' scores.
         trusted = structural & (self.density.n_subjects > 2 * self.count)
         se = 1 / np.sqrt(np.maximum(np.where(trusted, point.outer.diagonal(), np.abs(guess.diagonal())), 1e-30))
-        steps = 0.01 * np.minimum(se, np.where(np.isinf(reach) & (size > 0), size, reach))
+        steps = _DIFFERENCE * np.minimum(se, np.where(np.isinf(reach) & (size > 0), size, reach))
         shifts = torch.diag(coordinates.tensor(steps.tolist()))
         below, above = (
             np.array([self.at(point.theta + side * shift, point).score for shift in shifts]).reshape(guess.shape)
             for side in (-1, 1)
         )
         information = np.nan_to_num((below - above) / (2 * steps[:, None]), nan=0.0, posinf=0.0, neginf=0.0)
-        corners = trusted & (below.diagonal() > 0) & (above.diagonal() < 0) & (information.diagonal() * se**2 > 12)
+        corners = trusted & (below.diagonal() > 0) & (above.diagonal() < 0) & (information.diagonal() * se**2 > _CORNER)
         return (information + information.T) / 2, corners
 
-    def _search(self, point: _Point, quadratic: Quadratic) -> _Point | None:
-        """The first of ever shorter steps that raises the objective."""
+    def _line_search(self, point: Point, quadratic: Quadratic) -> tuple[Point | None, int]:
+        """The first of ever shorter steps that raises the objective, and the number that were tried."""
         coordinates, radius = self.density.coordinates, np.inf
         reach = coordinates.reach.cpu().numpy().copy()
         for position, (entry, value) in enumerate(zip(coordinates.free, point.theta.tolist())):
-            if entry.kind in ("omega", "iov") and not entry.link.unit_free:
-                reach[position] = max(0.6 * abs(value), 0.02 * entry.start)
-        for _ in range(12):
+            if entry.is_signed_sd:
+                reach[position] = max(_SD_REACH * abs(value), _LEAST_SD_REACH * entry.start)
+        for tried in range(1, _MOST_TRIALS + 1):
             step = quadratic.step(reach, radius)
             trial = self.at(point.theta + coordinates.tensor(step.tolist()), point)
-            # A solver's error can hide a tiny gain, but not from the gradient.
-            flatter = trial.loglik > point.loglik - 1e-4 and abs(trial.score @ step) < 0.5 * point.score @ step < 1e-3
-            if trial.loglik > point.loglik or flatter:
-                return trial
-            radius = quadratic.length(step) / 3
-        return None
+            flatter = abs(trial.score @ step) < 0.5 * point.score @ step < _TINY_GAIN
+            if trial.loglik > point.loglik - _UNSEEN_LOSS * flatter:
+                return trial, tried
+            radius = quadratic.length(step) / _SHRINKING
+        return None, _MOST_TRIALS
 
-    def _begin(self) -> _Point:
-        point = self.at(self.path[0], None)
-        if not np.isfinite(point.loglik):
+    def begin(self, theta: Tensor, modes: Tensor) -> State:
+        nothing = np.zeros(0)
+        near = Point(theta, modes, modes[:, :0], -math.inf, nothing, nothing) if modes.any() else None
+        point = self.at(theta, near)
+        information, corners = _from_scores(point, self.density.n_subjects), np.zeros(self.count, dtype=bool)
+        return State(
+            (theta,), point, information, corners, None if self._move else 0, finished=point.loglik == -math.inf
+        )
+
+    def position(self, state: State) -> Position:
+        spent = state.points * self.density.cost.share(self._draws, _CALLS)
+        point = state.point
+        return Position(state.path, point.modes, point.loglik, 0.0, state.remaining, state.finished, spent)
+
+    def step(self, state: State) -> State:
+        return self._bfgs_step(state) if state.newton_steps is None else self._newton_step(state, state.newton_steps)
+
+    def _bfgs_step(self, state: State) -> State:
+        point, subjects = state.point, self.density.n_subjects
+        quadratic = self._quadratic(point, state.information, state.corners)
+        state, following = state._replace(remaining=quadratic.remaining()), None
+        if (state.remaining > _BFGS_TOLERANCE or not quadratic.concave) and len(state.path) <= _MOST_BFGS_STEPS:
+            following, tried = self._line_search(point, quadratic)
+            state = state._replace(points=state.points + tried)
+        if following is None:
+            return state._replace(newton_steps=0)
+        if following.loglik - point.loglik > _FAR * subjects:
+            information = _from_scores(following, subjects)
+        else:
+            step = (following.theta - point.theta).cpu().numpy()
+            information = _bfgs(state.information, step, point.score - following.score)
+        return state._replace(path=(*state.path, following.theta), point=following, information=information)
+
+    def _newton_step(self, state: State, taken: int) -> State:
+        information, corners = self._information(state.point, state.information)
+        quadratic = self._quadratic(state.point, information, corners)
+        following, tried = None, 0
+        wanted = self._move and (quadratic.remaining() > _TOLERANCE or not quadratic.concave)
+        if wanted and taken < _MOST_NEWTON_STEPS and not (taken and self._breakdown(state.point)):
+            following, tried = self._line_search(state.point, quadratic)
+        points = state.points + 2 * self.count + tried
+        state = state._replace(information=information, corners=corners, points=points, remaining=quadratic.remaining())
+        if following is None:
+            return state._replace(finished=True)
+        return state._replace(path=(*state.path, following.theta), point=following, newton_steps=taken + 1)
+
+    def conclude(self, state: State) -> Estimate:
+        point, coordinates = state.point, self.density.coordinates
+        if point.loglik == -math.inf:
             lost = listed(np.asarray(self.density.labels)[~point.each.isfinite().cpu().numpy()], 5) or "a subject"
             raise ModelError(
-                f"The {self.method} objective of {lost} cannot be computed at the starting values. "
-                "Try others, or 'saem'."
+                f"The {self.name} objective of {lost} cannot be computed at the starting values. Try others, or 'saem'."
             )
-        return point
-
-    def run(self, move: bool, generator: torch.Generator, tick: Callable[[str], None]) -> Estimate:
-        """BFGS from the subjects' scores, then Newton's method with the Hessian that the standard errors need."""
-        subjects = self.density.n_subjects
-        point, guess, newton = self._state or (first := self._begin(), _from_scores(first, subjects), int(not move))
-        while True:
-            self._state = point, guess, newton
-            information, corners = (
-                self._information(point, guess) if newton else (guess, np.zeros(self.count, dtype=bool))
-            )
-            quadratic = self._quadratic(point, information, corners)
-            tick(f"{self.method}: {quadratic.remaining():.2f} SE to go")
-            unfinished = quadratic.remaining() > _TOLERANCE * (1 if newton else 0.3) or not quadratic.concave
-            allowed = move and (newton <= _MOST_NEWTON_STEPS if newton else len(self.path) <= _MOST_STEPS)
-            allowed = allowed and not (newton > 1 and self._breakdown(point))
-            following = self._search(point, quadratic) if unfinished and allowed else None
-            if following is None and newton:
-                break
-            if following is None or newton:
-                guess, newton = information, newton + 1
-            elif following.loglik - point.loglik > 0.25 * subjects:
-                guess = _from_scores(following, subjects)  # Far away, the curvature changes faster than BFGS learns it.
-            else:
-                guess = _bfgs(guess, (following.theta - point.theta).cpu().numpy(), point.score - following.score)
-            if following is not None:
-                point = following
-                self.path.append(point.theta)
-        covariance = quadratic.covariance if quadratic.concave else np.full_like(information, np.nan)
-        failure = self._breakdown(point) or shortfall(quadratic)
-        problems = {} if failure else quadratic.problems(self.density.coordinates, point.theta)
-        problems |= dict.fromkeys(np.flatnonzero(corners).tolist(), AT_CORNER)
+        quadratic = self._quadratic(point, state.information, state.corners)
+        failure = self._breakdown(point) or shortfall(quadratic, coordinates)
+        problems = {} if failure else quadratic.problems(coordinates, point.theta)
         return Estimate(
-            point.theta,
-            point.loglik,
-            0.0,
-            point.each,
-            point.modes,
-            self._moments(point, generator),
-            information,
-            point.outer,
-            covariance,
-            problems,
-            quadratic.remaining(),
-            0.0,
-            failure,
+            theta=point.theta,
+            loglik=point.loglik,
+            loglik_se=0.0,
+            each_loglik=point.each,
+            centre=point.modes,
+            moments=self._moments(point),
+            information=state.information,
+            outer=point.outer,
+            covariance=quadratic.covariance if quadratic.concave else np.full_like(state.information, np.nan),
+            problems=problems | dict.fromkeys(np.flatnonzero(state.corners).tolist(), AT_CORNER),
+            remaining=quadratic.remaining(),
+            noise=0.0,
+            failure=failure,
+            path=state.path,
             inner=self._inner,
         )
 
-    def _breakdown(self, point: _Point) -> str:
+    def _breakdown(self, point: Point) -> str:
         """Laplace's objective rises without limit where a subject's mode loses its curvature."""
-        if self.method != "laplace" or not self.density.dimension:
+        if self.name != "laplace" or not self.density.dimension:
             return ""
         modes = pick(find_modes(self.density, point.theta, point.modes[:, None], curvature="hessian"))
-        flat = (modes.scale**2).sum((1, 2)) > 30 + self.density.dimension
+        flat = (modes.scale**2).sum((1, 2)) > _FLAT_MODE + self.density.dimension
         if not self.density.total(flat):
             return ""
         who = listed(np.asarray(self.density.labels)[flat.cpu().numpy()], 5) or "of another process"
         return f"Laplace's approximation breaks down for subject {who}, whose mode is flat; 'saem' does not need it"
 
-    def _moments(self, point: _Point, generator: torch.Generator) -> Tensor:
-        integrator = Integrator(self.density, generator)
-        integrator.start(point.theta, point.modes)
-        integrator.integrate(point.theta, information=False)
-        integrator.allocation.points.mul_(2 if self.density.dimension else 1)
-        return integrator.integrate(point.theta, information=False).each_moments
+    def _moments(self, point: Point) -> Tensor:
+        """The exact conditional moments. A first estimate fits the proposals."""
+        density, generator = self.density, self._generator
+        sampler = Sampler.at_first(density, point.theta, point.modes, generator)
+        sampler = integrate(density, sampler, point.theta, generator, information=False)[1]
+        sampler = sampler.with_points(sampler.allocation.points * (2 if density.dimension else 1))
+        return integrate(density, sampler, point.theta, generator, information=False)[0].each_moments
 
 
-def _from_scores(point: _Point, n_subjects: int) -> np.ndarray:
+def _from_scores(point: Point, n_subjects: int) -> np.ndarray:
     """The outer product of the scores about their mean, kept positive definite even with few subjects."""
     spread = point.outer - 0.95 * np.outer(point.score, point.score) / n_subjects
     return spread + 0.05 * np.diag(spread.diagonal())

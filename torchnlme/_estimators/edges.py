@@ -1,6 +1,7 @@
-"""The coordinates that the refinement holds still, because their maximum is at a bound or a corner."""
+"""The active set: coordinates that the refinement holds still, because their maximum is at a bound or a corner."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -9,15 +10,14 @@ from .._density.coordinates import AT_BOUND, AT_CORNER, UNIDENTIFIED, Coordinate
 from .._samplers.importance import Integral
 from .newton import Quadratic
 
-_CORNER = 0.03  # standard errors
+_CORNER = 0.03  # standard errors, within which the score must turn round
+_LEAST_JUMP, _SIGNIFICANT = 0.1, 6.0  # Of the score there: in its own SDs, and in its Monte Carlo errors.
+_MARGIN = 3.0  # A coordinate is held only when it is this many times as flat as one that is said to be at its bound.
 
 
-@dataclass
-class Edges:
-    """Its methods take the coordinates, so that it holds only what a checkpoint can."""
-
-    bounded: dict[int, str] = field(default_factory=dict)  # At a bound, or moot because another is.
-    corners: dict[int, float] = field(default_factory=dict)  # Within this distance of a corner.
+class Edges(NamedTuple):
+    bounded: dict[int, str]  # At a bound, or moot because another is; with a phrase that says so.
+    corners: dict[int, float]  # Within this distance of a corner.
 
     @property
     def held(self) -> set[int]:
@@ -28,35 +28,37 @@ class Edges:
         if not self.held:
             return integral
         moving = ~np.isin(np.arange(len(integral.score)), list(self.held))
-        both = np.outer(moving, moving)
+        matrices = "score_noise", "outer", "information", "information_noise"
         return replace(
             integral,
             score=integral.score * moving,
             complete=integral.complete * moving,
-            **{
-                name: getattr(integral, name) * both
-                for name in ("score_noise", "outer", "information", "information_noise")
-            },
+            **{name: getattr(integral, name) * np.outer(moving, moving) for name in matrices},
         )
 
     def problems(self, coordinates: Coordinates, theta: Tensor, quadratic: Quadratic) -> dict[int, str]:
         return quadratic.problems(coordinates, theta) | self.bounded | dict.fromkeys(self.corners, AT_CORNER)
 
-    def find_bounds(self, coordinates: Coordinates, theta: Tensor, quadratic: Quadratic) -> None:
+    def with_bounds(self, coordinates: Coordinates, theta: Tensor, quadratic: Quadratic) -> "Edges":
         """On a log or logit scale, a parameter would otherwise go on towards its bound for ever."""
-        for position, phrase in coordinates.bounds(theta, theta.new_tensor(quadratic.conditional_se / 3)).items():
+        bounded = self.bounded
+        for position, phrase in coordinates.bounds(theta, theta.new_tensor(quadratic.conditional_se / _MARGIN)).items():
             outward = quadratic.derivatives.score[position] * (-1 if phrase == f"{AT_BOUND}, 0" else 1) > 0
             if outward and coordinates.free[position].link.unit_free:
-                self.bounded |= dict.fromkeys(coordinates.dependents(position), UNIDENTIFIED) | {position: phrase}
+                bounded = bounded | dict.fromkeys(coordinates.dependents(position), UNIDENTIFIED) | {position: phrase}
+        return self._replace(bounded=bounded)
 
-    def find_corners(self, coordinates: Coordinates, step: np.ndarray, before: Integral, after: Integral) -> None:
+    def with_corners(self, coordinates: Coordinates, step: np.ndarray, before: Integral, after: Integral) -> "Edges":
         """A corner is where the score turns round in a tiny step, by far more than curvature and noise explain."""
         # Far from the maximum a curvature can pass through zero, and alone would make any step look tiny.
         sizes = [np.abs(matrix.diagonal()) for each in (before, after) for matrix in (each.information, each.outer)]
         se = 1 / np.sqrt(np.max(sizes, axis=0) + 1e-300)
-        jump, noise = after.score - before.score + before.information @ step, np.sqrt(before.score_noise.diagonal())
         turned = (before.score * step > 0) & (after.score * step < 0) & (np.abs(step) < _CORNER * se)
-        for position in np.flatnonzero(turned & (np.abs(jump) > 0.1 / se + 6 * noise)).tolist():
-            # A random effect smooths any corner away.
-            if not coordinates.free[position].random and coordinates.free[position].kind != "error":
-                self.corners[position] = _CORNER * se[position]
+        jump = after.score - before.score + before.information @ step
+        jumped = np.abs(jump) > _LEAST_JUMP / se + _SIGNIFICANT * np.sqrt(before.score_noise.diagonal())
+        found = {
+            position: float(_CORNER * se[position])
+            for position in np.flatnonzero(turned & jumped).tolist()
+            if coordinates.free[position].may_have_corners
+        }
+        return self._replace(corners=self.corners | found)

@@ -4,26 +4,59 @@ Far from the maximum, a rough score and information give as good a step as exact
 only in proportion to the distance that remains, and points rise as that shrinks.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from .._samplers.importance import Integral, Integrator
+from .._density.density import Density
+from .._samplers.allocation import Allocation
+from .._samplers.importance import Integral
+from .._samplers.sampler import Sampler
 from .estimate import NOISE_TOLERANCE, STEP_TOLERANCE
 from .newton import Quadratic
 
-_AIM = 0.8 * NOISE_TOLERANCE  # The estimates' Monte Carlo error is itself only estimated.
-_SE_NOISE = 0.01  # relative. Twice this is required, and the rest is polish.
-_LOGLIK_NOISE, _LEAST_LOGLIK_NOISE = 0.003, 0.02  # for each subject; and in all. About three times this is required.
-_CLOSE_ENOUGH = 1.5  # A variance within this factor of that aim is not worth another estimate.
+# The estimates' Monte Carlo error is itself only estimated, so the aim lies below the tolerance.
+_AIM, _ACCURATE = 0.8 * NOISE_TOLERANCE, 0.95 * NOISE_TOLERANCE
+_SE_NOISE, _POLISHED_SE_NOISE = 0.02, 0.01  # relative
+_LOGLIK_NOISE, _LEAST_LOGLIK_NOISE = 0.003, 0.02  # Once polished: for each subject, and in all.
+_UNPOLISHED = 11.0  # The variance that is required of the log likelihood, over that.
+_CLOSE_ENOUGH = 1.5  # A variance within this factor of its aim is not worth another estimate.
 _NEAR = 0.15  # standard errors. From here the next estimate may be the last, so it gets its full accuracy.
+_QUADRATIC = 1.0  # standard errors, within which Newton's method can be expected to square the distance
+_FAR = 2.0  # standard errors, beyond which any information will do
 _CUBIC = 1.2  # One subject's third derivative, in standard errors, until the steps have shown it.
-_SIGNAL = 2.5  # Further away, the step should be this many times its own error,
+_SIGNAL = 2.5  # Short of near, the step should be this many times its own error,
 _ROUGH_SE_NOISE = 0.15  # and the standard errors this accurate.
 _MOST_GROWTH = 4.0  # of the points, from one estimate to the next
-_MOST_POINTS = 2**16  # for a subject, in each replicate
+_SAFETY = 1.2  # Points are raised for this much less variance than is needed.
+_MOST_POINTS = 2048  # For a subject, in each replicate, and for each of `Cost.free_draws`.
 _SPARE_FOR_EACH = 512  # draws for polish, however many subjects there are
 _WORTH_REPEATING = 3.0  # Without more points, an estimate is repeated and pooled if this many more would do.
+
+
+class Effort(NamedTuple):
+    informed: bool = False  # Whether the information is as accurate as it will need to be.
+    exhausted: bool = False  # Whether convergence needs more points than can be had.
+    remaining: float = 0.0  # The distance to the maximum at the last estimate, in standard errors.
+    wanting: bool = False  # Whether the accuracy alone calls for another estimate.
+
+
+class Evidence(NamedTuple):
+    """What the estimates so far say."""
+
+    latest: Integral
+    pooled: Integral  # The same, pooled with those just before it,
+    quadratic: Quadratic  # and this one's.
+    regular: np.ndarray  # The coordinates that have a standard error.
+
+
+class _Needs(NamedTuple):
+    """By how much the latest estimate's variances must be divided. 0 where the pooled one is accurate already."""
+
+    score: float
+    loglik: float
+    information: float
+    doubtful: bool  # Whether the last is there to tell a curvature from zero.
 
 
 def _needed(pooled: float, latest: float) -> float:
@@ -31,87 +64,88 @@ def _needed(pooled: float, latest: float) -> float:
     return latest * (1 - 1 / pooled) if pooled > 1 else 0.0
 
 
-def _by_probe(quadratic: Quadratic, integral: Integral, regular: np.ndarray) -> np.ndarray:
+def _may_be_last(remaining: float, previous: float, n_subjects: int) -> bool:
+    """Newton's method squares the distance, times a constant that is small if the subjects are many."""
+    constant = remaining / previous**2 if previous else _CUBIC / n_subjects**0.5
+    return remaining < _NEAR or (remaining < _QUADRATIC and constant * remaining**2 < STEP_TOLERANCE)
+
+
+def _needs(evidence: Evidence, n_subjects: int, remaining: float, near: bool, polish: bool) -> _Needs:
+    latest, pooled, quadratic, regular = evidence
+    noise, score, loglik, information = quadratic.step_noise(), 0.0, 0.0, 0.0
+    if noise > _ACCURATE:
+        before, now = (np.sum(quadratic.covariance * each.score_noise) for each in (pooled, latest))
+        excess = (noise / (_AIM if near else remaining / _SIGNAL)) ** 2
+        score = _needed(excess, excess * now / max(before, 1e-300))
+
+    aim = max(n_subjects * _LOGLIK_NOISE**2, _LEAST_LOGLIK_NOISE**2) * (1 if polish else _UNPOLISHED)
+    if near and pooled.loglik_variance > _CLOSE_ENOUGH * aim:
+        loglik = _needed(pooled.loglik_variance / aim, latest.loglik_variance / aim)
+
+    # Once the score is accurate, a curvature that is still lost in noise is as good as none.
+    doubtful = near and quadratic.doubtful and (polish or noise > NOISE_TOLERANCE)
+    if remaining < _FAR:
+        aim = (_POLISHED_SE_NOISE if polish else _SE_NOISE) if near else _ROUGH_SE_NOISE
+        before, now = (quadratic.se_noise(regular, each.information_noise) / aim for each in (pooled, latest))
+        information = max(_needed(before**2, now**2), _MOST_GROWTH * doubtful)
+    return _Needs(score, loglik, information, doubtful)
+
+
+def _by_probe(evidence: Evidence) -> np.ndarray:
     """About how much of the standard errors' Monte Carlo variance comes from each coordinate's probes."""
-    probes, usable = integral.probes, regular & (quadratic.se > 0)
+    latest, _, quadratic, regular = evidence
+    probes, usable = latest.probes, regular & (quadratic.se > 0)
     # An entry of the information comes from whichever of its row and its column had more.
     owned = (1 + np.sign(probes - probes[:, None])) / 2 * (probes[:, None] > 0)
     rows = quadratic.covariance[usable] / quadratic.se[usable, None]
-    return (((rows @ (integral.information_noise * owned)) * rows) ** 2).sum(0).max(0, initial=0.0)
+    return (((rows @ (latest.information_noise * owned)) * rows) ** 2).sum(0).max(0, initial=0.0)
 
 
-@dataclass
-class Effort:
-    informed: bool = False  # Whether the information is as accurate as it will need to be.
-    exhausted: bool = False  # Whether convergence needs more points than can be had.
-    previous: float = 0.0  # The distance that remained at the last estimate.
+def _for_information(evidence: Evidence, sampler: Sampler, factor: float) -> tuple[Allocation, float]:
+    """To divide its variance by `factor`: more probes, and the factor by which the points' share must fall.
 
-    def _may_be_last(self, remaining: float, n_subjects: int) -> bool:
-        """Newton's method squares the distance, times a constant that is small if the subjects are many."""
-        constant = remaining / self.previous**2 if self.previous else _CUBIC / n_subjects**0.5
-        self.previous = remaining
-        return remaining < _NEAR or (remaining < 1 and constant * remaining**2 < STEP_TOLERANCE)
+    Each of its two sources of noise gets half of what is allowed, so the larger is brought down first.
+    """
+    latest, _, quadratic, regular = evidence
+    allocation = sampler.allocation
+    if factor <= 1:
+        return allocation, 0.0
+    probed = latest.information_noise * np.outer(latest.probes > 0, latest.probes > 0)
+    of_probes = quadratic.se_noise(regular, probed) ** 2
+    of_points = quadratic.se_noise(regular, latest.information_noise - probed) ** 2
+    allowed = (of_probes + of_points) / factor / 2 + 1e-300
+    if of_probes > allowed:
+        variances = _by_probe(evidence)
+        allocation = allocation.with_more_probes(variances, variances.sum() * allowed / of_probes, sampler.rate)
+    return allocation, of_points / allowed
 
-    def plan(
-        self,
-        integrator: Integrator,
-        pooled: Integral,
-        latest: Integral,
-        quadratic: Quadratic,
-        regular: np.ndarray,
-        remaining: float,
-    ) -> bool:
-        """Set the points of the next estimate. Gives whether its accuracy alone calls for one."""
-        density, noise = integrator.density, quadratic.step_noise()
-        near = self._may_be_last(remaining, density.n_subjects)
-        if not density.dimension:
-            return False
-        # Convergence is worth any number of points, and polish only those that can be spared.
-        polish = integrator.spent < max(density.spare_draws, _SPARE_FOR_EACH * density.n_subjects)
-        growth = _MOST_GROWTH ** (integrator.rate if near else 1)
 
-        covariance = quadratic.covariance
-        ratio = np.sum(covariance * latest.score_noise) / max(np.sum(covariance * pooled.score_noise), 1e-300)
-        excess = (noise / (_AIM if near else remaining / _SIGNAL)) ** 2
-        score = _needed(excess, excess * ratio) if noise > 0.95 * NOISE_TOLERANCE else 0.0
+def plan(
+    density: Density, effort: Effort, sampler: Sampler, evidence: Evidence, remaining: float
+) -> tuple[Effort, Sampler]:
+    """The sampler with the points of the next estimate. `remaining` is the distance that is yet to be gone."""
+    if not density.dimension:
+        return effort._replace(remaining=remaining), sampler
+    near, cost = _may_be_last(remaining, effort.remaining, density.n_subjects), density.cost
+    # Convergence is worth any number of points, and polish only those that can be spared.
+    polish = sampler.spent < max(cost.spare_draws, _SPARE_FOR_EACH * density.n_subjects)
+    needs = _needs(evidence, density.n_subjects, remaining, near, polish)
 
-        target = max(density.n_subjects * _LOGLIK_NOISE**2, _LEAST_LOGLIK_NOISE**2) * (1 if polish else 11)
-        loglik = _needed(pooled.loglik_variance / target, latest.loglik_variance / target)
-        loglik *= near and pooled.loglik_variance > _CLOSE_ENOUGH * target
+    growth = _MOST_GROWTH ** (sampler.rate if near else 1)
+    allocation, of_information = _for_information(evidence, sampler, min(needs.information, growth))
+    if max(needs.score, needs.loglik, of_information) > 1:
+        factors = min(_SAFETY * needs.loglik, growth), min(_SAFETY * max(needs.score, of_information), growth)
+        allocation = allocation.with_more_points(density, factors, sampler.rate, _MOST_POINTS * cost.free_draws)
+    more_probes = bool((allocation.probes > sampler.allocation.probes).any())
+    more_points = bool(density.total((allocation.points > sampler.allocation.points).to(density.device)))
 
-        target = _ROUGH_SE_NOISE if not near else _SE_NOISE if polish else 2 * _SE_NOISE
-        information = _needed(
-            *((quadratic.se_noise(regular, each.information_noise) / target) ** 2 for each in (pooled, latest))
-        )
-        # Once the score is accurate, a curvature that is still lost in noise is as good as none.
-        doubtful = near and quadratic.doubtful and (polish or noise > NOISE_TOLERANCE)
-        information = max(information, _MOST_GROWTH * doubtful) * (remaining < 2)
-        # Of its two sources of noise, the probes and the points, the larger is brought down first.
-        probed = latest.information_noise * np.outer(latest.probes > 0, latest.probes > 0)
-        of_probes, of_points = (
-            quadratic.se_noise(regular, part) ** 2 for part in (probed, latest.information_noise - probed)
-        )
-        allowed = (of_probes + of_points) / min(information, growth) / 2 + 1e-300 if information > 1 else np.inf
-        before = allocation = integrator.allocation
-        if of_probes > allowed:
-            variances = _by_probe(quadratic, latest, regular)
-            allocation = allocation.with_more_probes(variances, variances.sum() * allowed / of_probes, integrator.rate)
-        more_probes, of_information = bool((allocation.probes > before.probes).any()), of_points / allowed
-        factors = (min(1.2 * loglik, growth), min(1.2 * max(score, of_information), growth))
-        if max(score, loglik, of_information) > 1:
-            allocation = allocation.with_more_points(
-                density, factors, integrator.rate, _MOST_POINTS // (1 if density.cheap else 8)
-            )
-        more_points = bool(density.total((allocation.points > before.points).to(density.device)))
-        integrator.allocation = allocation
+    def attainable(need: float, improving: bool) -> bool:
+        return need > 0 and (improving or need < _WORTH_REPEATING)
 
-        score_wanted, loglik_wanted = (
-            each > 0 and (more_points or each < _WORTH_REPEATING) for each in (score, loglik)
-        )
-        improving = more_probes or (more_points and of_information > 1)
-        information_wanted = information > 0 and (improving or information < _WORTH_REPEATING)
-        self.informed = near and not information_wanted
-        self.exhausted |= remaining < _NEAR and (
-            (score > 0 and not score_wanted) or (quadratic.doubtful and not (doubtful and information_wanted))
-        )
-        return score_wanted or information_wanted or loglik_wanted
+    score, loglik = attainable(needs.score, more_points), attainable(needs.loglik, more_points)
+    information = attainable(needs.information, more_probes or (more_points and of_information > 1))
+    given_up = (needs.score > 0 and not score) or (evidence.quadratic.doubtful and not (needs.doubtful and information))
+    exhausted = effort.exhausted or (remaining < _NEAR and given_up)
+    # Giving up changes which directions count as flat, so the estimate must be judged once more.
+    wanting = score or loglik or information or exhausted != effort.exhausted
+    return Effort(near and not information, exhausted, remaining, wanting), sampler._replace(allocation=allocation)

@@ -1,50 +1,92 @@
 """What every estimator gives."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from .._density.density import Shape
+from .._density.coordinates import Coordinates
+from .._density.density import Density, Shape
+from .._errors import listed
 from .newton import Quadratic
 
 STEP_TOLERANCE = 0.03  # standard errors
 NOISE_TOLERANCE = 0.02  # standard errors
+_CHIEF = 0.5  # A message names the coordinates that have at least this much of the largest share in a direction.
 
 
-@dataclass
+class Maximum(NamedTuple):
+    loglik: float
+    theta: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
 class Estimate:
-    """Where an estimator ended.
-
-    `covariance` is that of theta, and `problems` has a phrase for some of its coordinates.
-    """
+    """Where an estimator ended."""
 
     theta: Tensor
     loglik: float
     loglik_se: float
     each_loglik: Tensor
     centre: Tensor  # A start for each subject's mode.
-    moments: Tensor | None
+    moments: Tensor | None  # As in `Integral.each_moments`.
     information: np.ndarray
     outer: np.ndarray
-    covariance: np.ndarray
-    problems: dict[int, str]
-    remaining: float
-    noise: float
+    covariance: np.ndarray  # Of theta.
+    problems: dict[int, str]  # A phrase for each coordinate that has no standard error.
+    remaining: float  # The distance to the maximum,
+    noise: float  # and its Monte Carlo error, in standard errors.
     failure: str  # Why it has not converged, or nothing.
-    path: list[Tensor] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    path: tuple[Tensor, ...] = ()
+    rivals: tuple[Maximum, ...] = ()  # The other maxima that were found, the highest first.
+    notes: tuple[str, ...] = ()
     inner: Shape | None = None  # What the modes maximise, where that is not the joint density.
 
+    @classmethod
+    def unfinished(cls, density: Density, path: tuple[Tensor, ...], failure: str) -> "Estimate":
+        """The last values, with no likelihood or standard errors."""
+        unknown = np.full((len(path[-1]), len(path[-1])), np.nan)
+        return cls(
+            theta=path[-1],
+            loglik=np.nan,
+            loglik_se=np.nan,
+            each_loglik=density.zeros(density.size) + torch.nan,
+            centre=density.zeros(density.size, density.dimension),
+            moments=None,
+            information=unknown,
+            outer=unknown,
+            covariance=unknown,
+            problems={},
+            remaining=np.nan,
+            noise=np.nan,
+            failure=failure,
+            path=path,
+        )
 
-def shortfall(quadratic: Quadratic) -> str:
+
+def chiefly(coordinates: Coordinates, shares: np.ndarray) -> str:
+    """The names of the coordinates that have most to do with something."""
+    shares = np.abs(np.nan_to_num(shares))
+    order = [position for position in np.argsort(-shares) if shares[position] >= _CHIEF * shares.max()]
+    return listed([coordinates.free[position].name for position in order], 4)
+
+
+def shortfall(quadratic: Quadratic, coordinates: Coordinates) -> str:
     """Why this is not the maximum to within the tolerances, or nothing."""
     if not quadratic.concave:
-        return "the likelihood curves upward in some direction, so this is not a maximum"
-    if quadratic.sloping:
-        return "the likelihood still rises in a direction in which it has no curvature"
+        names = chiefly(coordinates, quadratic.lowest_direction())
+        return f"the likelihood curves upward along {names}, so this is not a maximum"
+    if quadratic.sloping.any():
+        return f"the likelihood still rises along {chiefly(coordinates, quadratic.sloping)}, where it has no curvature"
     if not quadratic.remaining() <= STEP_TOLERANCE:
-        return f"the maximum is still {quadratic.remaining():.2f} standard errors away"
+        names = chiefly(coordinates, quadratic.each_remaining())
+        return f"the maximum is still {quadratic.remaining():.2f} standard errors away, chiefly in {names}"
     if quadratic.step_noise() > NOISE_TOLERANCE:
-        return f"the Monte Carlo error of the estimates is still {quadratic.step_noise():.2f} standard errors"
+        names = chiefly(coordinates, quadratic.each_noise())
+        return (
+            f"the Monte Carlo error of the estimates is still {quadratic.step_noise():.2f} standard errors, "
+            f"chiefly in {names}"
+        )
     return ""

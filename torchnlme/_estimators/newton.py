@@ -12,53 +12,59 @@ from .._samplers.importance import Derivatives
 
 _SIGNIFICANT = 4.0  # Monte Carlo standard errors
 _ROUNDING = 1e-11
+_NO_SIZE = 1e-60  # A coordinate whose information has a smaller root is not scaled by it, which could overflow.
 _SLIGHT = 2e-3  # Just off a curved ridge there is a little curvature.
+_EXACTLY_FLAT = 1e-8  # In place of that, where the subjects are too few for their scores to show a ridge.
 _INVOLVED = 0.03  # The share of a flat direction from which a coordinate counts as part of it.
+_SLOPE, _SLOPE_ERRORS = 0.1, 5.0  # A flat direction slopes if its score exceeds this, and so many Monte Carlo errors.
+_VAGUE = 10.0  # A standard error of this many times a coordinate's reach is as good as none.
+_OVERSHOOT = 1.1  # Damping ends when the step is within this factor of its limits.
+_MOST_DAMPINGS = 60
 
 
 class Quadratic:
     """If `noise_is_final`, a curvature that cannot be told from zero counts as zero.
 
-    If `creeping`, so does a slight one.
+    If `on_a_ridge`, so does a slight one.
     """
 
     def __init__(
-        self, derivatives: Derivatives, n_subjects: int, noise_is_final: bool = False, creeping: bool = False
+        self, derivatives: Derivatives, n_subjects: int, noise_is_final: bool = False, on_a_ridge: bool = False
     ) -> None:
         self.derivatives = derivatives
         size = np.sqrt(np.maximum(np.abs(derivatives.information.diagonal()), derivatives.complete))
-        self._size = np.where(size > 1e-150, size, 1.0)
+        self._size = np.where(size > _NO_SIZE, size, 1.0)
         self._square = np.outer(self._size, self._size)
-        self._information, self._noise = (
-            derivatives.information / self._square,
-            derivatives.information_noise / self._square,
-        )
+        self._information = derivatives.information / self._square
+        self._noise = derivatives.information_noise / self._square
+
         flat, rest = self._flat_directions(n_subjects)
         curvatures, directions, noise = self._principal(rest)
-        doubtful = np.abs(curvatures) < _SIGNIFICANT * noise + (_SLIGHT if creeping else _ROUNDING)
-        if noise_is_final or creeping:
+        doubtful = np.abs(curvatures) < _SIGNIFICANT * noise + (_SLIGHT if on_a_ridge else _ROUNDING)
+        if noise_is_final or on_a_ridge:
             flat = np.hstack([flat, directions[:, doubtful]])
-            curvatures, directions, noise, doubtful = (
-                curvatures[~doubtful],
-                directions[:, ~doubtful],
-                noise[~doubtful],
-                doubtful[~doubtful],
-            )
-        slopes, spread = (
-            flat.T @ (derivatives.score / self._size),
-            flat.T @ (derivatives.score_noise / self._square) @ flat,
-        )
-        self.sloping = bool(
-            (np.abs(slopes) > 0.1 + 5 * np.sqrt(np.abs(spread.diagonal()))).any()
-        )  # along a flat direction
+            curvatures, directions, noise = curvatures[~doubtful], directions[:, ~doubtful], noise[~doubtful]
+            doubtful = doubtful[~doubtful]
+
+        self.sloping = self._slope_along(flat)
         self.unidentified = np.sqrt((flat**2).sum(1)) > _INVOLVED
         self.doubtful = bool(doubtful.any())  # More points are needed to tell some curvature from zero.
-        self._rising = (curvatures < 0) & ~doubtful
         self.concave = bool((curvatures > 0).all())
+        self._rising = (curvatures < 0) & ~doubtful
         self._curvatures, self._directions = np.maximum(np.abs(curvatures), 2 * noise + _ROUNDING), directions
         self.covariance = directions / self._curvatures @ directions.T / self._square
         self.se = np.sqrt(self.covariance.diagonal())
         self.conditional_se = 1 / np.sqrt(np.maximum(np.abs(derivatives.information.diagonal()), 1e-300))
+
+    def _slope_along(self, flat: np.ndarray) -> np.ndarray:
+        """The part of the score that lies along these directions, where it is more than noise."""
+        slopes = flat.T @ (self.derivatives.score / self._size)
+        errors = np.sqrt(np.abs((flat.T @ (self.derivatives.score_noise / self._square) @ flat).diagonal()))
+        return flat @ (slopes * (np.abs(slopes) > _SLOPE + _SLOPE_ERRORS * errors))
+
+    def lowest_direction(self) -> np.ndarray:
+        """That of the least curvature, in scaled coordinates."""
+        return self._directions[:, 0]
 
     def _principal(self, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The curvatures within a subspace, their directions, and their Monte Carlo errors."""
@@ -75,36 +81,45 @@ class Quadratic:
         size = len(self._size)
         excess, turn = np.linalg.eigh((self.derivatives.outer - 9 * self.derivatives.score_noise) / self._square)
         curvatures, directions, noise = self._principal(turn[:, excess < _ROUNDING])
-        slack = _SLIGHT if n_subjects > 2 * size else 1e-8
+        slack = _SLIGHT if n_subjects > 2 * size else _EXACTLY_FLAT
         flat = directions[:, np.abs(curvatures) < _SIGNIFICANT * noise + slack]
         return flat, np.linalg.svd(flat)[0][:, flat.shape[1] :] if flat.size else np.eye(size)
 
     def problems(self, coordinates: Coordinates, theta: torch.Tensor) -> dict[int, str]:
         """A phrase for each coordinate that has no standard error."""
-        vague = self.unidentified | (self.se > 10 * coordinates.reach.cpu().numpy())
+        vague = self.unidentified | (self.se > _VAGUE * coordinates.reach.cpu().numpy())
         bounds = coordinates.bounds(theta, torch.from_numpy(self.conditional_se))
         found = dict.fromkeys(np.flatnonzero(vague).tolist(), UNIDENTIFIED)
         return found | {
             position: phrase for position, phrase in bounds.items() if self.conditional_se[position] < 1e100
         }
 
+    def _in_standard_errors(self, values: np.ndarray) -> np.ndarray:
+        return np.abs(values) / np.where(self.se > 0, self.se, np.inf)
+
     def in_standard_errors(self, values: np.ndarray) -> float:
-        return float(np.max(np.abs(values) / np.where(self.se > 0, self.se, np.inf), initial=0.0))
+        """The largest."""
+        return float(self._in_standard_errors(values).max(initial=0.0))
+
+    def each_remaining(self) -> np.ndarray:
+        """Newton's step, in standard errors."""
+        return self._in_standard_errors(self.covariance @ self.derivatives.score)
+
+    def each_noise(self) -> np.ndarray:
+        """Its Monte Carlo error, likewise."""
+        variances = (self.covariance @ self.derivatives.score_noise @ self.covariance).diagonal()
+        return self._in_standard_errors(np.sqrt(np.abs(variances)))
 
     def remaining(self) -> float:
-        """Newton's step in standard errors: that of the worst coordinate, or the root mean square along the principal
-        axes.
-        """
-        step = self.covariance @ self.derivatives.score
-        return max(
-            self.in_standard_errors(step), float(np.sqrt(abs(step @ self.derivatives.score) / max(len(step), 1)))
-        )
+        """That of the worst coordinate, or the root mean square along the principal axes if that is more."""
+        score = self.derivatives.score
+        mean_square = abs(score @ self.covariance @ score) / max(len(score), 1)
+        return float(self.each_remaining().max(initial=np.sqrt(mean_square)))
 
     def step_noise(self) -> float:
-        """The Monte Carlo error of that step, likewise."""
-        spread = self.covariance @ self.derivatives.score_noise
-        worst = self.in_standard_errors(np.sqrt(np.abs((spread @ self.covariance).diagonal())))
-        return max(worst, float(np.sqrt(abs(spread.trace()) / max(len(spread), 1))))
+        """Likewise for the Monte Carlo error."""
+        mean_square = abs(np.sum(self.covariance * self.derivatives.score_noise)) / max(len(self.se), 1)
+        return float(self.each_noise().max(initial=np.sqrt(mean_square)))
 
     def se_noise(self, among: np.ndarray, information_noise: np.ndarray) -> float:
         """The largest relative Monte Carlo error of a standard error, from this noise in the information."""
@@ -123,15 +138,14 @@ class Quadratic:
         # At the bottom of a valley, such as a variance that should not be zero, the slope is no guide.
         slope = np.where(self._rising, np.copysign(np.maximum(np.abs(slope), np.sqrt(curvatures)), slope), slope)
         penalty = np.zeros(len(reach))
-        for _ in range(60):
+        for _ in range(_MOST_DAMPINGS):
             matrix = np.diag(curvatures) + directions.T * penalty @ directions
             step = directions @ np.linalg.solve(matrix, slope) / self._size
             excess = np.maximum(np.abs(step) / reach, self.length(step) / radius)
-            if not (excess > 1.1).any():
+            if not (excess > _OVERSHOOT).any():
                 break
             stiffness = 1 / np.maximum(((directions @ np.linalg.inv(matrix)) * directions).sum(1), 1e-300)
-            wider = self.length(step) > 1.1 * radius
-            penalty += np.where(
-                excess > 1.1, np.minimum(excess - 1, 3) * (stiffness.min() if wider else stiffness), 0.0
-            )
+            if self.length(step) > _OVERSHOOT * radius:
+                stiffness = stiffness.min()  # The radius limits all coordinates alike, as in Levenberg's method.
+            penalty += np.where(excess > _OVERSHOOT, np.minimum(excess - 1, 3) * stiffness, 0.0)
         return step / max(excess.max(initial=0.0), 1.0)

@@ -9,6 +9,7 @@ from .newton import Quadratic
 
 _NEAR = 0.3  # standard errors, over which the likelihood is taken to be a cubic
 _CHANGE = 0.1  # About how much a standard error changes, relatively, over a step of one.
+_DISAGREEMENT, _NEGLIGIBLE = 5.0, 0.01  # Monte Carlo errors and standard errors, by which two estimates may differ.
 
 
 def pooled(old: Integral, new: Integral, step: np.ndarray, quadratic: Quadratic, regular: np.ndarray) -> Integral:
@@ -22,7 +23,7 @@ def pooled(old: Integral, new: Integral, step: np.ndarray, quadratic: Quadratic,
     errors = np.concatenate([old.information_noise, new.information_noise]) @ step / 2
     noise = old.score_noise + errors.T @ errors
     spread = np.sqrt(np.abs((covariance @ (noise + new.score_noise) @ covariance).diagonal()))
-    if (np.abs(covariance @ (new.score - score)) > 5 * spread + 0.01 * quadratic.se).any():
+    if (np.abs(covariance @ (new.score - score)) > _DISAGREEMENT * spread + _NEGLIGIBLE * quadratic.se).any():
         return new
     # Weights from the estimates' own spreads would favour those that happened to miss the tails.
     share = old.weight / (old.weight + new.weight)

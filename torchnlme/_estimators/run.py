@@ -1,10 +1,9 @@
-"""Runs an estimator on a density, from its start to an `Estimate`."""
+"""Runs the search on a density, from its start to an `Estimate`."""
 
-from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from .._density.density import Density
 from .._density.model_density import ModelDensity
@@ -12,139 +11,78 @@ from .._progress import Progress
 from .approximate import Approximated
 from .checkpoint import Checkpoint
 from .estimate import Estimate
+from .findings import with_findings
+from .method import Method
 from .refine import Refinement
-from .saem import Trainer
+from .search import Search
 from .settings import SAEM
 
-_LONG_EXPLORATION, _LONG_REFINEMENT = 12, 4  # steps
-_MIRRORED = (
-    "The start led to a lower maximum that predicts the same curves with parameters in swapped roles, as ka and k can. "
-    "This is the higher one; SAEM(explore=30) would stay at the other."
-)
+_RANK_STRIDE, _SHARED_STREAM = 1_000_003, -1  # Each process has its own stream of random numbers; all share one more.
 
 
-def seeded(density: Density, seed: int) -> torch.Generator:
+def seeded(density: Density, seed: int, stream: int | None = None) -> torch.Generator:
     if isinstance(seed, bool) or not hasattr(seed, "__index__"):
         raise TypeError(f"seed must be a whole number; it is {seed!r}.")
-    rank = torch.distributed.get_rank() if density.distributed else 0
-    return torch.Generator(density.device).manual_seed((int(seed) + 1_000_003 * rank) % 2**63)
+    if stream is None:
+        stream = torch.distributed.get_rank() if density.distributed else 0
+    return torch.Generator(density.device).manual_seed((int(seed) + _RANK_STRIDE * stream) % 2**63)
 
 
-def _until_interrupted(density: Density, work: Callable[[], Estimate], path: Callable[[], list[Tensor]]) -> Estimate:
+def _searched(
+    density: Density,
+    method: Method[Any],
+    settings: SAEM | None,
+    wide: bool,
+    generators: tuple[torch.Generator, torch.Generator],
+    progress: Progress,
+    checkpoint: Checkpoint | None,
+) -> Estimate:
     """Ctrl-C gives the estimates so far, with no likelihood or standard errors."""
+    search = Search(density, method, settings, *generators, wide)
+    state = search.begin()
+    if checkpoint is not None and checkpoint.saved:
+        state = checkpoint.saved["search"]
+        for generator, saved in zip(generators, checkpoint.saved["generators"]):
+            generator.set_state(saved)
     try:
-        estimate = work()
+        while not state.finished:
+            state = search.step(state)
+            if checkpoint is not None:
+                checkpoint(search=state, generators=[generator.get_state() for generator in generators])
+            progress(*search.status(state))
+        best = state.candidates[search.best(state)]
+        return with_findings(density.coordinates, best.estimate or method.conclude(best.climb), best, state)
     except KeyboardInterrupt:
         if density.distributed:
             raise
-        theta = path()[-1]
-        unknown, each = np.full((len(theta), len(theta)), np.nan), density.zeros(density.size) + torch.nan
-        centre = density.zeros(density.size, density.dimension)
-        estimate = Estimate(
-            theta,
-            np.nan,
-            np.nan,
-            each,
-            centre,
-            None,
-            unknown,
-            unknown,
-            unknown,
-            {},
-            np.nan,
-            np.nan,
-            "it was interrupted",
-        )
-    estimate.path = path()
-    return estimate
+        return Estimate.unfinished(density, search.path(state), "it was interrupted")
+
+
+def _generators(density: Density, seed: int) -> tuple[torch.Generator, torch.Generator]:
+    return seeded(density, seed), seeded(density, seed, _SHARED_STREAM)
 
 
 def run_saem(
     density: Density, settings: SAEM, seed: int, progress: Progress, checkpoint: Checkpoint | None = None
 ) -> Estimate:
-    generator, keep = seeded(density, seed), checkpoint or Checkpoint(None, density, {})
-    trainer, refinement = Trainer(density, settings, generator), Refinement(density, generator)
-    if keep.saved:
-        generator.set_state(keep.saved["generator"])
-        trainer.restore(keep.saved["trainer"])
-        refinement.restore(keep.saved["refinement"])
-    state = trainer.state
-
-    def tick(status: str, left: int | None = None) -> None:
-        keep(generator=generator.get_state(), trainer=trainer.snapshot(), refinement=refinement.snapshot())
-        progress(status, left)
-
-    def look_again(estimate: Estimate) -> Estimate:
-        """After a long way, some subjects may sit at a lesser mode. A fresh start from the end shows it."""
-        second, closer = Trainer(density, settings, generator, estimate.theta), Refinement(density, generator)
-        while not second.finished:
-            second.step()
-            progress("SAEM, once more from the estimate")
-        end = second.state.theta, second.state.u[:, 0]
-        first = closer.begin(*end)
-        if not first.loglik > estimate.loglik + 1 + 4 * np.sqrt(first.loglik_variance):
-            return estimate
-        estimate = closer.run(*end, True, progress)
-        refinement.path += second.state.path[1:] + closer.path
-        state.mirrored |= second.state.mirrored
-        return estimate
-
-    def work() -> Estimate:
-        while not trainer.finished:
-            trainer.step()
-            tick(
-                "SAEM",
-                10 + trainer.smooth
-                if state.explored is None
-                else state.explored + trainer.smooth - state.iteration + 3,
-            )
-        estimate = refinement.run(state.theta, state.u[:, 0], settings.refine, tick)
-        far = state.iteration > _LONG_EXPLORATION or len(refinement.path) > _LONG_REFINEMENT
-        if far and settings.refine and settings.explore is None and density.dimension and not estimate.problems:
-            estimate = look_again(estimate)
-        estimate.notes += [_MIRRORED] * state.mirrored
-        if estimate.failure and not settings.refine:
-            estimate.failure += " (refine=True would go on to it)"
-        return estimate
-
-    return _until_interrupted(density, work, lambda: state.path + refinement.path)
+    """A user who sets the number of exploring iterations, or wants no refinement, gets SAEM from that start alone."""
+    generators, wide = _generators(density, seed), settings.explore is None and settings.refine
+    method = Refinement(density, generators[0], move=settings.refine)
+    estimate = _searched(density, method, settings, wide, generators, progress, checkpoint)
+    if estimate.failure and not settings.refine:
+        return replace(estimate, failure=f"{estimate.failure} (refine=True would go on to it)")
+    return estimate
 
 
 def score_exactly(density: Density, seed: int, progress: Progress) -> Estimate:
     """The exact likelihood and its derivatives at the start."""
-    start = density.coordinates.start
-    estimate = Refinement(density, seeded(density, seed)).run(
-        start, density.zeros(density.size, density.dimension), False, progress
-    )
-    estimate.path = [start]
-    return estimate
+    generators = _generators(density, seed)
+    return _searched(density, Refinement(density, generators[0], move=False), None, False, generators, progress, None)
 
 
 def run_approximation(
-    density: ModelDensity, method: str, move: bool, seed: int, progress: Progress, keep: Checkpoint
+    density: ModelDensity, method: str, move: bool, seed: int, progress: Progress, checkpoint: Checkpoint | None
 ) -> Estimate:
-    estimator, generator = Approximated(density, method), seeded(density, seed)
-    if keep.saved:
-        estimator.restore(keep.saved)
-
-    def tick(status: str) -> None:
-        keep(**estimator.snapshot())
-        progress(status)
-
-    def work() -> Estimate:
-        estimate = estimator.run(move, generator, tick)
-        if not (move and estimate.failure and density.dimension):
-            return estimate
-        # Far from their maximum these objectives have spikes and cliffs. SAEM can get past them.
-        trainer = Trainer(density, SAEM(), generator)
-        while not trainer.finished:
-            trainer.step()
-            progress("SAEM, for a better start")
-        second = Approximated(density, method, trainer.state.theta)
-        again = second.run(move, generator, progress)
-        if again.failure:
-            return estimate
-        estimator.path = trainer.state.path + second.path[1:]
-        return again
-
-    return _until_interrupted(density, work, lambda: estimator.path)
+    generators = _generators(density, seed)
+    climber = Approximated(density, method, generators[0], move)
+    return _searched(density, climber, None, move, generators, progress, checkpoint)

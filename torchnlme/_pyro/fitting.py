@@ -192,7 +192,7 @@ def _summarise(density: Likelihood, estimate: Estimate, seed: int) -> Summary:
         n_observations=len(outcomes),
         n_normal=normals,
         data_digest=hashlib.sha256(outcomes.tobytes()).hexdigest(),
-        notes=estimate.notes,
+        notes=list(estimate.notes),
         id_name=density.layout.plate,
         ids=np.arange(density.size),
         individual=individual,

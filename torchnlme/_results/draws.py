@@ -17,7 +17,7 @@ from .._estimators.run import seeded
 from .._model.model import Model
 from .._native.state import leaving_torch_as_found
 from .._samplers.modes import Modes
-from .._samplers.proposals import at_modes
+from .._samplers.survey import at_modes
 from .._samplers.transitions import independent
 
 _PILOT, _BURN_IN = 200, 20  # steps
@@ -50,7 +50,7 @@ def _chains(density: Density, theta: Tensor, draws: int, generator: torch.Genera
     size = density.dimension
     if not size:
         return density.zeros(density.size, draws, 0), np.ones((density.size, draws), dtype=bool)
-    start = at_modes(density, theta, density.zeros(density.size, size), density.everyone, generator)
+    start = at_modes(density, theta, density.zeros(density.size, 1, size), density.everyone, generator).proposals
     parts, moves = [], []
     for chunk in density.chunks(density.everyone, 8 * (draws + _PILOT) * (size + 1)):
         centre, scale = start.centre[chunk], start.scale[chunk]

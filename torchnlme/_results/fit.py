@@ -46,6 +46,17 @@ class Fit:
         return pd.DataFrame(columns | {"fixed": summary.fixed}, index=pd.Index(summary.names, name="parameter"))
 
     @property
+    def maxima(self) -> pd.DataFrame:
+        """A row for each distinct maximum that the search found, this one first: `loglik`, then the estimates.
+
+        The others are found only to within about half a standard error. One is higher than this one only if it is a
+        twin, which gives the same typical curves with parameters in swapped roles, and is higher by less than 8.
+        """
+        summary = self._summary
+        rows = np.vstack([[summary.loglik, *summary.history[-1]], summary.rivals])
+        return pd.DataFrame(rows, columns=["loglik", *summary.names]).rename_axis("maximum")
+
+    @property
     def converged(self) -> bool:
         """Whether the Newton step that remains, and its Monte Carlo error, are within 0.03 and 0.02 standard errors."""
         return not self._summary.failure

@@ -34,6 +34,7 @@ class Summary:
     between: np.ndarray  # Whether BICc counts it by subjects.
     ranges: np.ndarray
     history: np.ndarray  # Its last row holds the estimates.
+    rivals: np.ndarray  # A row for each other maximum: its log likelihood, then its estimates.
     slopes: np.ndarray  # The Jacobian of the estimates in the free coordinates.
     information: np.ndarray
     outer: np.ndarray
@@ -77,6 +78,9 @@ def about_estimates(density: Density, estimate: Estimate) -> dict:
             -1, 2
         ),
         "history": coordinates.natural(torch.stack(estimate.path)).cpu().numpy(),
+        "rivals": np.array(
+            [[rival.loglik, *coordinates.natural(rival.theta).tolist()] for rival in estimate.rivals]
+        ).reshape(-1, 1 + len(entries)),
         "slopes": coordinates.slopes(estimate.theta).cpu().numpy(),
         "problems": {coordinates.free[position].name: phrase for position, phrase in sorted(estimate.problems.items())},
         **{

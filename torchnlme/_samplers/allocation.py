@@ -30,7 +30,7 @@ class Allocation(NamedTuple):
     def at_first(cls, density: Density) -> "Allocation":
         size, free = density.dimension, density.coordinates.free
         # A regression needs several points for each control variate. With few subjects, more cost next to nothing.
-        spare = min(_POINTS_IN_ALL / REPLICATES / density.n_subjects, 128) if density.cheap else 32
+        spare = min(_POINTS_IN_ALL / REPLICATES / density.n_subjects, max(4 * density.cost.free_draws, 32))
         points = _power_of_two(max(5 * size, spare, 16)) if size else 1
         least = 4 if density.n_subjects < 1000 else 2 if size > FEW else 1
         probes = min(max(_power_of_two(_PROBES_IN_ALL / REPLICATES / density.n_subjects), least), 32) if size else 2

@@ -6,14 +6,16 @@ import torch
 from torch import Tensor
 
 from .._density.density import Density
-from . import centring
+from . import centring, mixtures, shapes
 from .local import Chunk, Request, estimate_each
-from .moments import REPLICATES
+from .moments import REPLICATES, Points
 from .proposals import Proposals, matched, reshaped
 
 _POOR = 0.02  # The effective share of points below which a proposal is far off,
 _ENOUGH = 256  # unless it leaves that share of this many in each replicate.
 _BROKEN = 1e-6  # The share of the weight at which derivatives may fail to be finite.
+_AWKWARD = 0.5  # Of the effective points that a normal target would leave. Below this, another component is tried,
+_FOR_A_COMPONENT = 30  # if there are so many points for each dimension and component to fit it to.
 
 
 class Sums(NamedTuple):
@@ -41,8 +43,35 @@ class Each(NamedTuple):
     poor: Tensor
 
 
-def integrate_chunk(density: Density, request: Request, chunk: Chunk, old: Proposals) -> tuple[Sums, Each, Proposals]:
-    expansion, subjects, local = request.expansion, chunk.subjects, estimate_each(density, request, chunk, old)
+class Outcome(NamedTuple):
+    sums: Sums
+    each: Each
+    proposals: Proposals
+    mixture: mixtures.Mixture | None
+
+
+def _next_mixture(
+    request: Request, chunk: Chunk, old: Proposals, points: Points, effective: Tensor
+) -> mixtures.Mixture | None:
+    """The mixtures refitted. An awkward subject's gains a component, or it gets its first."""
+    size, drawn = len(points.u), points.log_weights.shape[1]
+    curved = size if request.normal is None else int((~request.normal).sum())
+    components = 1 if chunk.mixture is None else (chunk.mixture.mass > 0).sum(1)
+    awkward = effective < _AWKWARD * shapes.efficiency(chunk.points, curved) * REPLICATES * chunk.points
+    # In many dimensions the weights' trouble is in their tails, where more components do not help.
+    grow = awkward & (curved <= shapes.FEW) & (effective > 0) & (drawn >= _FOR_A_COMPONENT * size * (components + 1))
+    if chunk.mixture is not None:
+        return mixtures.refitted(chunk.mixture, points.u.transpose(0, 1), points.log_weights, grow)
+    rows = torch.nonzero(grow)[:, 0]
+    if not len(rows):
+        return None
+    first = mixtures.single(chunk.subjects[rows.cpu()], old.of(rows))
+    return mixtures.refitted(first, points.u.transpose(0, 1)[rows], points.log_weights[rows], grow[rows])
+
+
+def integrate_chunk(density: Density, request: Request, chunk: Chunk, old: Proposals) -> Outcome:
+    expansion, subjects = request.expansion, chunk.subjects
+    local, points = estimate_each(density, request, chunk, old)
     poor = ~(local.effective >= _POOR * REPLICATES * min(chunk.points, _ENOUGH)) | ~local.loglik.isfinite()
 
     def in_theta(values: Tensor) -> Tensor:
@@ -85,4 +114,5 @@ def integrate_chunk(density: Density, request: Request, chunk: Chunk, old: Propo
     following = matched(old, local.shift, local.covariance, local.pull, local.effective)
     if local.powers.numel():
         following = reshaped(following, local.powers, local.risks, local.effective)
-    return sums, each, following
+    mixture = _next_mixture(request, chunk, old, points, local.effective) if points and density.dimension else None
+    return Outcome(sums, each, following, mixture)

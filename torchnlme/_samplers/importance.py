@@ -7,6 +7,7 @@ and a few more, the probes, for the part of its information that needs the model
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,21 +15,21 @@ from torch import Tensor
 
 from .._density.density import Density
 from .._density.expansion import Expansion
-from . import axes, centring
+from . import axes, centring, mixtures
 from .allocation import Allocation
-from .chunk import Each, Sums, integrate_chunk
+from .chunk import Each, Outcome, Sums, integrate_chunk
 from .information import SHORT_STEP, STEP
 from .local import Chunk, Request
 from .moments import MOST_AT_ONCE, REPLICATES
-from .proposals import Proposals, at_modes, carried
-from .shapes import FEW
+from .proposals import Proposals
+from .sampler import Sampler
 
 _LOST = 2.0  # The effective number of points below which they say nothing about a better proposal.
 _WORTH_CENTRING = 256  # points, in some subject
-_INFORMED = 0.01  # In terms of `Integrator.informed`: the least at which an effect is held still.
+_INFORMED = 0.01  # In terms of `Sampler.informed`: the least at which an effect is held still.
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class Derivatives:
     """The log likelihood's derivatives, summed over all subjects, and their Monte Carlo errors."""
 
@@ -40,7 +41,7 @@ class Derivatives:
     information_noise: np.ndarray  # Each replicate's deviation, scaled so that the squares sum to the variance.
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class Integral(Derivatives):
     """More sums over all subjects, and some values for each of this process's."""
 
@@ -54,157 +55,164 @@ class Integral(Derivatives):
     each_loglik: Tensor
     each_moments: Tensor  # Conditional means of the individual parameters, then their SDs.
 
-
-class Integrator:
-    """Holds each subject's proposal and number of points, and adapts them as it goes."""
-
-    proposals: Proposals
-
-    def __init__(self, density: Density, generator: torch.Generator) -> None:
-        self.density, self.generator = density, generator
-        self.allocation = Allocation.at_first(density)
-        self.normal = np.zeros(density.dimension, dtype=bool)  # The axes along which every subject is normal,
-        self.rough = np.zeros(density.dimension, dtype=bool)  # and those along which the model jumps.
-        self.poor = self.lost = torch.zeros(density.size, dtype=torch.bool, device="cpu")
-        self.contrasts: Tensor | None = None  # As in `centring.blend`.
-        self.spent = 0.0  # The model's gradients so far, over all subjects.
-
     @property
-    def rate(self) -> float:
-        """The power of the points at which a variance falls. In few dimensions, a lattice does better than chance."""
-        return 2.0 if (~self.normal).sum() <= FEW else 1.0
+    def usable(self) -> bool:
+        parts = self.loglik, self.score_noise, self.outer, self.complete, self.information_noise
+        return all(np.isfinite(part).all() for part in parts) and not self.broken
 
-    def start(self, theta: Tensor, starts: Tensor) -> None:
-        self.proposals = at_modes(self.density, theta, starts, self.density.everyone, self.generator)
 
-    def restart(self, theta: Tensor, subjects: Tensor) -> None:
-        starts = self.proposals.centre[subjects].nan_to_num(0.0).to(self.density.dtype)
-        found = at_modes(self.density, theta, starts, subjects, self.generator)
-        self.proposals = self.proposals.replaced(subjects, found)
+class _Work(NamedTuple):
+    """Of one estimate: its gradients at the points and at the probes, over all subjects, in one replicate."""
 
-    def follow(self, old: Tensor, new: Tensor) -> None:
-        if self.density.dimension:
-            self.proposals = carried(self.proposals, self.density.expand(old), self.density.expand(new))
+    points: float
+    probing: float
 
-    def informed(self) -> np.ndarray:
-        """How much the data says about each random effect, from 0 to 1, as the proposals have it."""
-        learnt = (1 - self.proposals.scale.square().sum(-1)).clamp(min=0)
-        return (self.density.total(learnt**2) / self.density.n_subjects).cpu().numpy()
 
-    def _held(self, expansion: Expansion) -> Tensor:
-        """The local parameters that reach the data only through random effects, about which it says enough.
+def _held(density: Density, sampler: Sampler, expansion: Expansion) -> Tensor:
+    """The local parameters that reach the data only through random effects, about which it says enough.
 
-        Holding an effect still divides by its SD, so the noise grows without limit as that goes to zero.
-        """
-        density = self.density
-        held = ~torch.tensor(expansion.direct, device=density.device)
-        if not held.any():
-            return held
-        slopes = torch.cat([expansion.mean_slopes(density.everyone[:1]).transpose(0, 1), expansion.factor_slopes], 1)
-        moved = (expansion.holding @ slopes.flatten(1)).unflatten(1, slopes.shape[1:]).square().sum(1)
-        informed = torch.from_numpy(self.informed()).to(density.device)
-        return held & (informed @ moved > _INFORMED * moved.sum(0))
+    Holding an effect still divides by its SD, so the noise grows without limit as that goes to zero.
+    """
+    held = ~torch.tensor(expansion.direct, dtype=torch.bool, device=density.device)
+    if not held.any():
+        return held
+    slopes = torch.cat([expansion.mean_slopes(density.everyone[:1]).transpose(0, 1), expansion.factor_slopes], 1)
+    moved = (expansion.holding @ slopes.flatten(1)).unflatten(1, slopes.shape[1:]).square().sum(1)
+    informed = torch.from_numpy(sampler.informed(density)).to(density.device)
+    return held & (informed @ moved > _INFORMED * moved.sum(0))
 
-    def _chunks(self, expansion: Expansion, probes: np.ndarray) -> list[Chunk]:
-        """`probes` is the number for each local parameter, in a typical subject. Others have theirs in proportion."""
-        density, points, (width, size, count) = self.density, self.allocation.points, expansion.factor_slopes.shape
-        typical, features = float(points.double().log().mean().exp()), 1 + 3 * size + width
-        groups = [
-            (density.coordinates.index(np.flatnonzero(probes == level).tolist()), level)
-            for level in sorted({*probes.tolist()} - {0})
-        ]
-        chunks = []
-        for own in points.unique().tolist():
-            sized = [(columns, Allocation.probes_for(level, own / typical)) for columns, level in groups]
-            # About how many numbers one replicate of one subject takes, at its peak.
-            values = (2 * features + 2 * count + len(expansion.factor_entries[0])) * min(own, MOST_AT_ONCE)
-            values += 4 * _probe_gradients(sized) * width + features**2 + 2 * (size * width + count) * count
-            for subjects in density.chunks(density.everyone[points == own], REPLICATES * values):
-                shape = 2, len(subjects), REPLICATES, size
-                shifts = torch.rand(shape, generator=self.generator, dtype=torch.float64, device=density.device)
-                chunks.append(Chunk(subjects, own, sized, shifts))
-        return chunks
 
-    def _centring(self, expansion: Expansion, metric: Tensor | None) -> Tensor | None:
-        if (
-            metric is None
-            or self.rate == 1
-            or not self.density.total(self.allocation.points.to(metric.device) >= _WORTH_CENTRING)
-        ):
-            return None
-        if self.contrasts is None:
-            return metric.new_zeros(len(metric))
-        return centring.shares(self.contrasts, metric, self._held(expansion)[expansion.local])
+def _request(density: Density, sampler: Sampler, theta: Tensor, metric: Tensor | None, information: bool) -> Request:
+    expansion, shares = density.expand(theta), None
+    held = _held(density, sampler, expansion)
+    rough, normal = (torch.from_numpy(each).to(density.device) for each in (sampler.rough, sampler.normal))
+    large = sampler.allocation.points.to(density.device) >= _WORTH_CENTRING
+    if metric is not None and sampler.rate > 1 and density.total(large):
+        shares = metric.new_zeros(len(metric))
+        if sampler.contrasts is not None:
+            shares = centring.shares(sampler.contrasts, metric, held[expansion.local])
+    return Request(
+        expansion,
+        held=held if information and len(theta) else None,
+        rough=rough if sampler.rough.any() else None,
+        normal=normal if sampler.normal.any() and sampler.rate > 1 else None,
+        metric=metric,
+        step=STEP if density.dimension or density.dtype != torch.float64 else SHORT_STEP,
+        centring=shares,
+    )
 
-    def _request(self, theta: Tensor, metric: Tensor | None, information: bool) -> Request:
-        density, expansion = self.density, self.density.expand(theta)
-        rough, normal = (torch.from_numpy(each).to(density.device) for each in (self.rough, self.normal))
-        return Request(
-            expansion,
-            held=self._held(expansion) if information and len(theta) else None,
-            rough=rough if self.rough.any() else None,
-            normal=normal if self.normal.any() and self.rate > 1 else None,
-            metric=metric,
-            step=STEP if density.dimension or density.dtype != torch.float64 else SHORT_STEP,
-            centring=self._centring(expansion, metric),
-        )
 
-    def _total(self, parts: list[Sums]) -> Sums:
-        """Over the chunks, and in one exchange over the processes."""
-        flat = self.density.total(torch.stack([torch.cat([value.flatten() for value in part]) for part in parts]))
-        pieces = flat.split([value.numel() for value in parts[0]])
-        return Sums(*(piece.view(value.shape) for piece, value in zip(pieces, parts[0])))
-
-    def integrate(self, theta: Tensor, metric: Tensor | None = None, information: bool = True) -> Integral:
-        """Estimate at theta, then move each proposal to the conditional moments that were found."""
-        density, request, rate = self.density, self._request(theta, metric, information), self.rate
-        expansion, probes = request.expansion, np.zeros(len(request.expansion.direct), dtype=int)
-        if request.held is not None:
-            np.maximum.at(probes, expansion.local, self.allocation.probes)
-            probes[request.held.cpu().numpy()] = 0
-        chunks = self._chunks(expansion, probes)
-        results = density.for_each(
-            lambda chunk: integrate_chunk(density, request, chunk, self.proposals.of(chunk.subjects)), chunks
-        )
-
-        sums, order = (
-            self._total([result[0] for result in results]),
-            torch.cat([chunk.subjects for chunk in chunks]).argsort(),
-        )
-        each = Each(*(torch.cat(part)[order] for part in zip(*(result[1] for result in results))))
-        self.proposals = Proposals(*(torch.cat(part)[order] for part in zip(*(result[2] for result in results))))
-        self.poor, self.lost = each.poor.cpu(), (each.poor & ~(each.effective > _LOST)).cpu()
-        self.allocation = self.allocation.learnt(density, each.variances, rate)
-        if request.centring is not None:
-            # Estimates from fewer points have larger contrasts, and should not count for more.
-            contrasts = sums.contrasts / sums.score_noise.diagonal().div(sums.outer.diagonal()).nansum().clamp(
-                min=1e-300
-            )
-            self.contrasts = contrasts if self.contrasts is None else contrasts + self.contrasts / 2
-        loglik, variance, poor, broken = sums.counts.tolist()
-        if density.dimension > FEW:
-            self.normal = axes.normal(sums.misfit.cpu().numpy(), density.n_subjects, poor)
-        costs = [[len(chunk.subjects) * n for n in (chunk.points, _probe_gradients(chunk.probes))] for chunk in chunks]
-        points, probing = density.total(torch.tensor(costs, device=density.device)).tolist()
-        self.spent += REPLICATES * (points + probing)
-
-        bend = 0.0 if request.held is None else expansion.bend(sums.on_factor)
-        replicated = (sums.information - bend).cpu().numpy()
-        return Integral(
-            **{name: getattr(sums, name).cpu().numpy() for name in ("score", "score_noise", "outer", "complete")},
-            information=replicated.mean(0),
-            information_noise=(replicated - replicated.mean(0)) / math.sqrt(REPLICATES * (REPLICATES - 1)),
-            loglik=loglik,
-            loglik_variance=variance,
-            weight=points**rate,
-            poor=poor,
-            broken=broken,
-            probes=probes[expansion.local],
-            jumps=axes.jumps(sums.breaches.cpu().numpy(), density.n_subjects),
-            each_loglik=each.loglik,
-            each_moments=each.moments,
-        )
+def _probes(sampler: Sampler, request: Request) -> np.ndarray:
+    """For each local parameter, in a typical subject. Others have theirs in proportion."""
+    probes = np.zeros(len(request.expansion.direct), dtype=int)
+    if request.held is not None:
+        np.maximum.at(probes, request.expansion.local, sampler.allocation.probes)
+        probes[request.held.cpu().numpy()] = 0
+    return probes
 
 
 def _probe_gradients(probes: list[tuple[Tensor, int]]) -> int:
     return sum(count * (1 + len(columns)) for columns, count in probes)
+
+
+def _chunks(
+    density: Density, sampler: Sampler, expansion: Expansion, probes: np.ndarray, generator: torch.Generator
+) -> list[Chunk]:
+    points, mixture, (width, size, count) = sampler.allocation.points, sampler.mixture, expansion.factor_slopes.shape
+    typical, features = float(points.double().log().mean().exp()), 1 + 3 * size + width
+    groups = [
+        (density.coordinates.index(np.flatnonzero(probes == level).tolist()), level)
+        for level in sorted({*probes.tolist()} - {0})
+    ]
+    # Subjects go together that have equal points, and either all a mixture or none.
+    kinds = points if mixture is None else points.index_put((mixture.subjects,), -points[mixture.subjects])
+    chunks = []
+    for kind in kinds.unique().tolist():
+        own = abs(kind)
+        sized = [(columns, Allocation.probes_for(level, own / typical)) for columns, level in groups]
+        # About how many numbers one replicate of one subject takes, at its peak.
+        values = (2 * features + 2 * count + len(expansion.factor_entries[0])) * min(own, MOST_AT_ONCE)
+        values += 4 * _probe_gradients(sized) * width + features**2 + 2 * (size * width + count) * count
+        for subjects in density.chunks(density.everyone[kinds == kind], REPLICATES * values):
+            shape = 2, len(subjects), REPLICATES, size
+            shifts = torch.rand(shape, generator=generator, dtype=torch.float64, device=density.device)
+            chunks.append(Chunk(subjects, mixture.of(subjects) if mixture and kind < 0 else None, own, sized, shifts))
+    return chunks
+
+
+def _joined(density: Density, chunks: list[Chunk], outcomes: list[Outcome]) -> tuple[Outcome, _Work]:
+    """Over the chunks, and in one exchange over the processes."""
+    sums, each, proposals, mixture = zip(*outcomes)
+    work = [[len(chunk.subjects) * n for n in (chunk.points, _probe_gradients(chunk.probes))] for chunk in chunks]
+    flat = torch.stack([torch.cat([value.flatten() for value in part]) for part in sums])
+    flat = density.total(torch.cat([flat, flat.new_tensor(work)], 1))
+    *pieces, done = flat.split([value.numel() for value in sums[0]] + [2])
+    order = torch.cat([chunk.subjects for chunk in chunks]).argsort()
+    whole = Outcome(
+        Sums(*(piece.view(value.shape) for piece, value in zip(pieces, sums[0]))),
+        Each(*(torch.cat(part)[order] for part in zip(*each))),
+        Proposals(*(torch.cat(part)[order] for part in zip(*proposals))),
+        mixtures.joined(list(mixture)),
+    )
+    return whole, _Work(*done.tolist())
+
+
+def _adapted(density: Density, sampler: Sampler, request: Request, outcome: Outcome, work: _Work) -> Sampler:
+    sums, each, contrasts, normal = outcome.sums, outcome.each, sampler.contrasts, sampler.normal
+    if request.centring is not None:
+        # Estimates from fewer points have larger contrasts, and should not count for more.
+        latest = sums.contrasts / sums.score_noise.diagonal().div(sums.outer.diagonal()).nansum().clamp(min=1e-300)
+        contrasts = latest if contrasts is None else latest + contrasts / 2
+    if sums.misfit.numel():
+        normal = axes.normal(sums.misfit.cpu().numpy(), density.n_subjects, float(sums.counts[2]))
+    return sampler._replace(
+        proposals=outcome.proposals,
+        mixture=outcome.mixture,
+        allocation=sampler.allocation.learnt(density, each.variances, sampler.rate),
+        normal=normal,
+        poor=each.poor.cpu(),
+        lost=(each.poor & ~(each.effective > _LOST)).cpu(),
+        contrasts=contrasts,
+        spent=sampler.spent + REPLICATES * (work.points + work.probing),
+        estimates=sampler.estimates + 1,
+    )
+
+
+def integrate(
+    density: Density,
+    sampler: Sampler,
+    theta: Tensor,
+    generator: torch.Generator,
+    metric: Tensor | None = None,
+    information: bool = True,
+) -> tuple[Integral, Sampler]:
+    """The estimate at theta, and the sampler with each proposal moved to the conditional moments that were found.
+
+    `metric` is the one in which each subject's error in the score is judged: the covariance of theta, if it is known.
+    """
+    request = _request(density, sampler, theta, metric, information)
+    expansion, probes = request.expansion, _probes(sampler, request)
+    chunks = _chunks(density, sampler, expansion, probes, generator)
+    outcomes = density.for_each(
+        lambda chunk: integrate_chunk(density, request, chunk, sampler.proposals.of(chunk.subjects)), chunks
+    )
+    outcome, work = _joined(density, chunks, outcomes)
+
+    sums = outcome.sums
+    loglik, variance, poor, broken = sums.counts.tolist()
+    replicated = (sums.information - (0.0 if request.held is None else expansion.bend(sums.on_factor))).cpu().numpy()
+    integral = Integral(
+        **{name: getattr(sums, name).cpu().numpy() for name in ("score", "score_noise", "outer", "complete")},
+        information=replicated.mean(0),
+        information_noise=(replicated - replicated.mean(0)) / math.sqrt(REPLICATES * (REPLICATES - 1)),
+        loglik=loglik,
+        loglik_variance=variance,
+        weight=work.points**sampler.rate,
+        poor=poor,
+        broken=broken,
+        probes=probes[expansion.local],
+        jumps=axes.jumps(sums.breaches.cpu().numpy(), density.n_subjects),
+        each_loglik=outcome.each.loglik,
+        each_moments=outcome.each.moments,
+    )
+    return integral, _adapted(density, sampler, request, outcome, work)

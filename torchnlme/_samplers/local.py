@@ -10,7 +10,8 @@ from .._density.density import Density
 from .._density.expansion import Expansion, Restated
 from . import axes, centring, stein
 from .information import Halves, Probe, local_information
-from .moments import REPLICATES, Moments, estimate_moments, weighed_points
+from .mixtures import Mixture
+from .moments import REPLICATES, Moments, Points, Source, estimate_moments, weighed_points
 from .proposals import Proposals
 from .replicates import Replicates
 from .shapes import FEW
@@ -35,6 +36,7 @@ class Chunk(NamedTuple):
     """Subjects that have the same number of points."""
 
     subjects: Tensor
+    mixture: Mixture | None  # They all have one, or none has.
     points: int
     probes: list[tuple[Tensor, int]]  # Local parameters, and the points at which to measure the Hessian along them.
     shifts: Tensor  # Of the lattice for the points, then of those for the probes.
@@ -91,9 +93,10 @@ def _both(halves: Tensor) -> Tensor:
     return (halves[::2] + halves[1::2]) / 2
 
 
-def _estimate(request: Request, chunk: Chunk, proposals: Proposals) -> Local:
+def _estimate(request: Request, chunk: Chunk, proposals: Proposals) -> tuple[Local, Points]:
     expansion, subjects, size = request.expansion, chunk.subjects, proposals.centre.shape[1]
-    moments, points = estimate_moments(expansion, proposals, request.normal, subjects, chunk.points, chunk.shifts[0])
+    source = Source(subjects, proposals, chunk.mixture, request.normal)
+    moments, points = estimate_moments(expansion, source, chunk.points, chunk.shifts[0])
     replicates, nothing = Replicates(moments.log_mean, moments.log_control), proposals.centre[:, :0]
     known, deviations = _halves(request, subjects, proposals.centre, moments, replicates)
     centred = information = nothing, nothing
@@ -101,11 +104,10 @@ def _estimate(request: Request, chunk: Chunk, proposals: Proposals) -> Local:
         centred = replicates.estimate(centring.scores(expansion, moments.products, proposals.centre, subjects))
     if request.held is not None:
         probes = [
-            Probe(columns, weighed_points(expansion, proposals, request.normal, subjects, count, chunk.shifts[1]))
-            for columns, count in chunk.probes
+            Probe(columns, weighed_points(expansion, source, count, chunk.shifts[1])) for columns, count in chunk.probes
         ]
         information = local_information(expansion, subjects, known, request.held, points, probes, request.step)
-    return Local(
+    local = Local(
         loglik=replicates.loglik,
         variance=replicates.variance,
         effective=replicates.effective(moments.effective),
@@ -126,6 +128,7 @@ def _estimate(request: Request, chunk: Chunk, proposals: Proposals) -> Local:
         breaches=axes.breaches(moments.products, replicates, size),
         misfit=axes.misfit(replicates.mean(moments.products), size) if size > FEW else nothing,
     )
+    return local, points
 
 
 def _by_program(density: Density, request: Request, chunk: Chunk, proposals: Proposals) -> list[Tensor] | None:
@@ -137,7 +140,7 @@ def _by_program(density: Density, request: Request, chunk: Chunk, proposals: Pro
             request._replace(expansion=Restated(expansion, model, mean, *shared)),
             chunk._replace(subjects=chunk.subjects[:1], shifts=shifts.transpose(0, 1)),
             proposals.of(torch.arange(1))._replace(centre=centre, scale=scale),
-        )
+        )[0]
 
     indices = expansion.slots, expansion.varying, request.held, request.rough, *(each[0] for each in chunk.probes)
     key = chunk.points, request.step, request.centring is None, *(each[1] for each in chunk.probes)
@@ -151,9 +154,14 @@ def _by_program(density: Density, request: Request, chunk: Chunk, proposals: Pro
     )
 
 
-def estimate_each(density: Density, request: Request, chunk: Chunk, proposals: Proposals) -> Local:
+def estimate_each(
+    density: Density, request: Request, chunk: Chunk, proposals: Proposals
+) -> tuple[Local, Points | None]:
+    """Also gives the points, unless a program drew them."""
     width, size, count = request.expansion.factor_slopes.shape
     products = REPLICATES * chunk.points * (1 + 3 * size + count) * (1 + 3 * size + count + width)
-    small = density.cheap and 0 < size <= FEW and products <= _MOST_PRODUCTS and len(chunk.subjects) >= _LEAST_SUBJECTS
-    found = _by_program(density, request, chunk, proposals) if small else None
-    return Local(*found) if found else _estimate(request, chunk, proposals)
+    small = 0 < size <= FEW and products <= _MOST_PRODUCTS and chunk.mixture is None
+    found = (
+        _by_program(density, request, chunk, proposals) if small and len(chunk.subjects) >= _LEAST_SUBJECTS else None
+    )
+    return (Local(*found), None) if found else _estimate(request, chunk, proposals)

@@ -12,9 +12,10 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from .._density.expansion import Expansion
+from . import mixtures
 from .lattice import lattice
 from .proposals import Proposals
-from .shapes import FEW, Draws, in_few_dimensions, in_many_dimensions
+from .shapes import FEW, Draws, in_few_dimensions, in_many_dimensions, normal_axes_last
 
 REPLICATES = 4
 _REMOTE = 7.0  # prior SDs from the centre
@@ -25,7 +26,7 @@ MOST_AT_ONCE = 4096  # points of a replicate
 class Points(NamedTuple):
     """Each field is `[..., subjects, replicates * points]`, so that every element of a vector is contiguous."""
 
-    draws: Draws
+    draws: Draws | None  # None if they come from a mixture.
     e: Tensor
     u: Tensor
     inputs: Tensor
@@ -33,40 +34,45 @@ class Points(NamedTuple):
     log_weights: Tensor  # Their exponentials' mean estimates the subject's likelihood.
 
 
-def weighed_points(
-    expansion: Expansion,
-    proposals: Proposals,
-    normal: Tensor | None,
-    subjects: Tensor,
-    count: int,
-    shifts: Tensor,
-    part: slice = slice(None),
-) -> Points:
-    """Some of a lattice of `count` points, under each of `shifts`, which is `[subjects, replicates, dimension]`."""
-    size = shifts.shape[2]
-    cube = lattice(count, size).to(shifts.device).T[:, None, None, part] + shifts.movedim(-1, 0)[..., None].contiguous()
-    cube = cube.frac_().clamp_(1e-15, 1 - 1e-15).flatten(2)
-    scale = proposals.scale
+class Source(NamedTuple):
+    """What some subjects' points are drawn from."""
+
+    subjects: Tensor
+    proposals: Proposals
+    mixture: mixtures.Mixture | None  # They all have one, or none has.
+    normal: Tensor | None  # The axes along which the target is normal.
+
+
+def _draw(source: Source, cube: Tensor, count: int) -> tuple[Draws | None, Tensor, Tensor]:
+    """Also gives e, and minus the log of its density."""
+    (_, proposals, mixture, normal), scale = source, source.proposals.scale
+    if mixture is not None:
+        return None, *mixtures.draw(mixture, proposals, cube, count, normal)
     if normal is not None:
-        # The normal axes go last, so that they are drawn given the others and do not disturb them.
-        order = normal.argsort(stable=True)
-        upper = torch.linalg.qr(scale[:, order].mT, mode="r")[1]
-        scale = (upper.mT * upper.diagonal(0, 1, 2).sign()[:, None])[:, order.argsort()]
-        draws = in_few_dimensions(cube, count, int(normal.sum()))
-    elif size <= FEW:
+        draws, scale = in_few_dimensions(cube, count, int(normal.sum())), normal_axes_last(scale, normal)
+    elif len(cube) <= FEW:
         draws = in_few_dimensions(cube, count)
     else:
         draws = in_many_dimensions(cube, scale, proposals.skew, proposals.defended)
     e = (scale @ draws.z.transpose(0, 1)).transpose(0, 1).contiguous()
+    return draws, e, draws.log_volume + proposals.scale.diagonal(0, 1, 2).log().sum(1, keepdim=True)
+
+
+def weighed_points(
+    expansion: Expansion, source: Source, count: int, shifts: Tensor, part: slice = slice(None)
+) -> Points:
+    """Some of a lattice of `count` points, under each of `shifts`, which is `[subjects, replicates, dimension]`."""
+    subjects, proposals, size = source.subjects, source.proposals, shifts.shape[2]
+    cube = lattice(count, size).to(shifts.device).T[:, None, None, part] + shifts.movedim(-1, 0)[..., None].contiguous()
+    draws, e, log_volume = _draw(source, cube.frac_().clamp_(1e-15, 1 - 1e-15).flatten(2), count)
     # The prior alone makes a remote point weightless, and a solver might take long over it.
     reach = _REMOTE * proposals.scale.square().sum(2).sqrt_().clamp_(min=1.0).T[..., None]
     near = (reach - e.abs()).amin(0).sign_().clamp_(min=0.0) if size else 1.0
     u = e.mul_(near) + proposals.centre.T[..., None]
     inputs = (expansion.factor @ u.flatten(1)).unflatten(1, u.shape[1:]).add_(expansion.mean(subjects).T[..., None])
     results = expansion.gradient(inputs.movedim(0, -1), subjects).movedim(-1, 0)
-    constant = proposals.scale.diagonal(0, 1, 2).log().sum(1, keepdim=True) - 0.5 * size * math.log(2 * math.pi)
-    log_weights = torch.add(draws.log_volume, u.square().sum(0), alpha=-0.5).add_(results[0]).add_(constant)
-    log_weights += 1 - 1 / near
+    log_weights = torch.add(log_volume, u.square().sum(0), alpha=-0.5).add_(results[0])
+    log_weights += 1 - 1 / near - 0.5 * size * math.log(2 * math.pi)
     return Points(draws, e, u, inputs, results[1:], log_weights.nan_to_num_(-torch.inf, -torch.inf, -torch.inf))
 
 
@@ -83,9 +89,9 @@ class Moments(NamedTuple):
     risks: Tensor  # The logs of the weights' mean square without the defence and with it, counting the tails for more.
 
 
-def _risks(points: Points, log_defence: Tensor, defended: Tensor) -> Tensor:
+def _risks(points: Points, z: Tensor, log_defence: Tensor, defended: Tensor) -> Tensor:
     narrow = math.log(2) - softplus(log_defence)  # Its log density, less the mixture's.
-    tails = (1 + points.draws.z.square().mean(0)).log()
+    tails = (1 + z.square().mean(0)).log()
     squares = 2 * points.log_weights + tails + torch.where(defended[:, None], 0.0, narrow)
     return torch.stack([squares - narrow, squares], -1).unflatten(1, (REPLICATES, -1)).logsumexp(2)
 
@@ -98,7 +104,7 @@ def _mean_powers(values: Tensor, weights: Tensor, highest: int) -> Tensor:
 
 
 def _moments(expansion: Expansion, subjects: Tensor, points: Points, defended: Tensor) -> Moments:
-    (z, log_volume, log_defence), (width, size) = points.draws, expansion.factor.shape
+    draws, (width, size) = points.draws, expansion.factor.shape
     log_weights = points.log_weights.view(len(subjects), REPLICATES, -1)
     peak = log_weights.amax(2, keepdim=True).clamp_(min=-1e300)
     # Arithmetic on numbers that are nearly too small to hold is very slow.
@@ -106,7 +112,7 @@ def _moments(expansion: Expansion, subjects: Tensor, points: Points, defended: T
     total = weights.sum(2, keepdim=True)
     weights /= total.clamp(min=1e-300)
 
-    features = z.new_empty(1 + 3 * size + width, *z.shape[1:])
+    features = weights.new_empty(1 + 3 * size + width, *points.e.shape[1:])
     root, r, q, e, g = features.split([1, size, size, size, width])
     torch.sqrt(weights.view(root.shape), out=root)
     torch.mul(points.gradient, root, out=g).nan_to_num_(0.0, 0.0, 0.0)
@@ -121,24 +127,21 @@ def _moments(expansion: Expansion, subjects: Tensor, points: Points, defended: T
     individual = expansion.individual(points.inputs.movedim(0, -1), subjects).movedim(-1, 0)
     individual = _mean_powers(individual.nan_to_num(0.0, 0.0, 0.0), weights, 2)
     log_mean, effective = (total / weights.shape[2]).log_().add_(peak)[..., 0], weights.square().sum(2).reciprocal_()
-    if log_defence is None:
-        control = torch.add(log_volume, z.square().sum(0), alpha=-0.5).clamp_(min=_NEGLIGIBLE).exp_()
+    log_control, powers, risks = torch.zeros_like(log_mean), weights[..., :0], weights[..., :0]
+    if draws is not None and draws.log_defence is not None:
+        powers, risks = _mean_powers(draws.z, weights, 3), _risks(points, draws.z, draws.log_defence, defended)
+    elif draws is not None:
+        control = torch.add(draws.log_volume, draws.z.square().sum(0), alpha=-0.5).clamp_(min=_NEGLIGIBLE).exp_()
         log_control = control.view(weights.shape).mean(2).log_() - 0.5 * size * math.log(2 * math.pi)
-        powers = risks = weights[..., :0]
-    else:
-        log_control = torch.zeros_like(log_mean)
-        powers, risks = _mean_powers(z, weights, 3), _risks(points, log_defence, defended)
     return Moments(log_mean, log_control, effective.nan_to_num_(0.0, 0.0), products, broken, individual, powers, risks)
 
 
-def estimate_moments(
-    expansion: Expansion, proposals: Proposals, normal: Tensor | None, subjects: Tensor, count: int, shifts: Tensor
-) -> tuple[Moments, Points]:
+def estimate_moments(expansion: Expansion, source: Source, count: int, shifts: Tensor) -> tuple[Moments, Points]:
     """Also gives the points; or if they are too many to hold, every so many of them, which are a smaller lattice."""
     stride, blocks = -(-count // MOST_AT_ONCE), []
     for first in range(stride):
-        points = weighed_points(expansion, proposals, normal, subjects, count, shifts, slice(first, None, stride))
-        blocks.append(_moments(expansion, subjects, points, proposals.defended))
+        points = weighed_points(expansion, source, count, shifts, slice(first, None, stride))
+        blocks.append(_moments(expansion, source.subjects, points, source.proposals.defended))
     if stride == 1:
         return blocks[0], points
     each = Moments(*map(torch.stack, zip(*blocks)))

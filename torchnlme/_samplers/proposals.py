@@ -5,15 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._density.density import Density
 from .._density.expansion import Expansion
-from .modes import find_modes, inverse_root, pick
+from .modes import inverse_root
 from .shapes import SKEWNESS
-from .transitions import normal
 
 _MOST_SKEW = 0.6  # At 1, one tail would vanish.
-_RANDOM_STARTS, _MOST_STEPS = 6, 40
-_APART = 4.0  # The squared distance, in SDs, beyond which a second search has found a second mode.
 
 
 class Proposals(NamedTuple):
@@ -39,34 +35,11 @@ class Proposals(NamedTuple):
         return Proposals(*(part.index_copy(0, index, other) for part, other in zip(self, others)))
 
 
-def at_modes(
-    density: Density, theta: Tensor, starts: Tensor, subjects: Tensor, generator: torch.Generator
-) -> Proposals:
-    """On the modes found from `starts` and from draws of the prior, widened to cover a second one."""
-    size = density.dimension
-    # A search takes some twenty steps, and a step a gradient for each dimension. Far out, a solver is slower too.
-    cost = 20 * (size + 1) * (1 if density.usual_curvature == "hessian" else 6)
-    spare = density.cheap and cost * (2 + _RANDOM_STARTS) * len(subjects) < density.spare_draws / 8
-    centres, scales = [starts[:0]], [starts.new_empty(0, size, size)]
-    for chunk in density.chunks(torch.arange(len(subjects)), 8 * (size + 1) ** 2):
-        others = normal(starts, generator, len(chunk), _RANDOM_STARTS * spare, size)
-        begin = torch.cat([starts[chunk, None], torch.zeros_like(starts[chunk, None]), others], 1)
-        modes = find_modes(density, theta, begin, subjects=subjects[chunk], most_steps=_MOST_STEPS)
-        mass = modes.log_mass()
-        best = pick(modes, mass.argmax(1))
-        gaps = torch.linalg.solve_triangular(best.scale.mT, modes.centre - best.centre[:, None], upper=True, left=False)
-        mass, which = torch.where((gaps * gaps).sum(-1) > _APART, mass, -torch.inf).max(1)
-        second, share = pick(modes, which), torch.sigmoid(mass - best.log_mass()).nan_to_num(0.0)[:, None]
-        gap = second.centre - best.centre
-        covariance = torch.lerp(best.scale @ best.scale.mT, second.scale @ second.scale.mT, share[..., None])
-        root, failed = torch.linalg.cholesky_ex(covariance + (gap * share)[:, :, None] * (gap * (1 - share))[:, None])
-        centres.append(best.centre + share * gap)
-        scales.append(torch.where(failed[:, None, None] > 0, best.scale, root))
-    centre, scale = torch.cat(centres).double(), torch.cat(scales).double()
-    pull = centre.new_zeros(len(centre), size, len(density.expand(theta).factor))
-    return Proposals(
-        centre, scale, torch.zeros_like(centre), pull, centre.new_zeros(len(centre)), centre.new_zeros(len(centre))
-    )
+def unfitted(centre: Tensor, scale: Tensor, width: int) -> Proposals:
+    """Proposals that no draws have yet been seen from. `width` is the number of inputs."""
+    centre, scale = centre.double(), scale.double()
+    pull, nothing = centre.new_zeros(*centre.shape, width), centre.new_zeros(len(centre))
+    return Proposals(centre, scale, torch.zeros_like(centre), pull, nothing, nothing)
 
 
 def matched(old: Proposals, mean: Tensor, covariance: Tensor, pull: Tensor, effective: Tensor) -> Proposals:

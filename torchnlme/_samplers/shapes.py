@@ -23,19 +23,39 @@ class Draws(NamedTuple):
     log_defence: Tensor | None = None  # The log of the wide part's density over the narrow part's.
 
 
-def in_few_dimensions(points: Tensor, count: int, n_normal: int = 0) -> Draws:
-    """A wider proposal leaves a smoother integrand but a narrower peak, so the best grows with the lattice.
+def _width(count: int, size: int) -> float:
+    """A wider proposal leaves a smoother integrand but a narrower peak, so the best grows with the lattice."""
+    return min(max(0.5 * count ** (0.5 / max(size, 1)), 0.62), 1.6)
 
-    Along the last `n_normal` axes the target is normal. The proposal is too, so they cost nothing and do not count.
-    """
+
+def in_few_dimensions(points: Tensor, count: int, n_normal: int = 0) -> Draws:
+    """Along the last `n_normal` axes the target is normal. The proposal is too, so they cost nothing."""
     if n_normal:
         z, log_volume, _ = in_few_dimensions(points[:-n_normal], count)
         rest = points[-n_normal:].mul_(2).sub_(1).erfinv_()
         log_volume = log_volume + rest.square().sum(0) + 0.5 * len(rest) * math.log(2 * math.pi)
         return Draws(torch.cat([z, rest.mul_(math.sqrt(2))]), log_volume)
-    width = min(max(0.5 * count ** (0.5 / max(len(points), 1)), 0.62), 1.6)
+    width = _width(count, len(points))
     below, above = points.log(), points.neg_().add_(1).log_()
     return Draws((below - above).mul_(width), len(points) * math.log(width) - below.add_(above).sum(0))
+
+
+def normal_axes_last(scale: Tensor, normal: Tensor) -> Tensor:
+    """Another root of the same covariance, under which the normal axes are drawn given the others."""
+    order = normal.argsort(stable=True)
+    upper = torch.linalg.qr(scale[..., order, :].mT, mode="r")[1]
+    return (upper.mT * upper.diagonal(0, -2, -1).sign()[..., None, :])[..., order.argsort(), :]
+
+
+def efficiency(count: int, size: int) -> float:
+    """About the effective share of the points, were the target normal in these few dimensions."""
+    width = _width(count, size)
+    return (width * (1 + math.exp(0.25 / width**2)) / math.sqrt(math.pi)) ** -size
+
+
+def _logistic_log_density(x: Tensor, width: float) -> Tensor:
+    distance = x.abs().div_(width)
+    return -softplus(-distance).mul_(2).add_(distance).sum(0) - len(x) * math.log(width)
 
 
 def _stretch(size: int) -> float:
@@ -52,13 +72,46 @@ def _quantiles(points: Tensor) -> Tensor:
 
 def _log_density(x: Tensor) -> Tensor:
     if len(x) <= _MANY:
-        distance = x.abs().div_(_LOGISTIC)
-        return -softplus(-distance).mul_(2).add_(distance).sum(0) - len(x) * math.log(_LOGISTIC)
+        return _logistic_log_density(x, _LOGISTIC)
     stretch = _stretch(len(x))
     stretched = x * stretch
     slope = stretched.square().add_(1).sqrt_()
     normal = stretched.add_(slope).log_().div_(stretch)
     return -slope.log_().addcmul_(normal, normal, value=0.5).sum(0) - 0.5 * len(x) * math.log(2 * math.pi)
+
+
+class Plain(NamedTuple):
+    """Draws without skew or defence, in any number of dimensions. The fields are as in `in_few_dimensions`."""
+
+    lattice: int
+    n_normal: int
+
+    def quantiles(self, points: Tensor) -> Tensor:
+        if len(points) - self.n_normal > FEW:
+            return _quantiles(points)
+        return in_few_dimensions(points, self.lattice, self.n_normal).z
+
+    def log_density(self, z: Tensor) -> Tensor:
+        size = len(z) - self.n_normal
+        if size > FEW:
+            return _log_density(z)
+        of_normal = -0.5 * (z[size:].square().sum(0) + self.n_normal * math.log(2 * math.pi))
+        return _logistic_log_density(z[:size], _width(self.lattice, size)) + of_normal
+
+
+def _narrowing(scale: Tensor) -> Tensor:
+    """From the z of `scale` to that of a distribution which counts the data at a share of its worth."""
+    size = scale.shape[-1]
+    identity, worth = torch.eye(size, dtype=scale.dtype, device=scale.device), 1 / (1 + 30 / max(size, 13))
+    return torch.linalg.cholesky_ex(torch.lerp(scale.mT @ scale, identity, worth))[0].mT
+
+
+def broad(scale: Tensor) -> Tensor:
+    """The scale of a mixture's defensive component. In few dimensions every proposal is wide already."""
+    if scale.shape[-1] <= FEW:
+        return scale
+    root = torch.linalg.solve_triangular(_narrowing(scale), scale, upper=True, left=False)
+    return torch.linalg.cholesky_ex(root @ root.mT)[0]
 
 
 def _transformed(matrix: Tensor, z: Tensor) -> Tensor:
@@ -73,8 +126,7 @@ def in_many_dimensions(points: Tensor, scale: Tensor, skew: Tensor, defended: Te
     """
     size, x = len(points), _quantiles(points)
     skew, identity = skew.T[..., None], torch.eye(size, dtype=x.dtype, device=x.device)
-    worth = 1 / (1 + 30 / max(size, 13))
-    narrowing = torch.linalg.cholesky_ex(torch.lerp(scale.mT @ scale, identity, worth))[0].mT
+    narrowing = _narrowing(scale)
     z = torch.addcmul(x, x.square().add_(1).sqrt_().sub_(_MEAN_BEND), skew)
     wide = _transformed(torch.linalg.solve_triangular(narrowing, identity, upper=True), x[..., 1::2])
     z[..., 1::2] = torch.where(defended[:, None], wide, z[..., 1::2])

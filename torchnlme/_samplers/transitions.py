@@ -93,16 +93,19 @@ def _scan(weights: Tensor, thresholds: Tensor) -> Tensor:
     return torch.stack(moved, 1)
 
 
-class RandomWalks:
+class RandomWalks(NamedTuple):
     """Monolix's three kernels in turn: from the prior, one coordinate at a time, and in blocks.
 
     The walks' variances adapt as v ← v (1 + δ (acceptance - target)). They are variances of the random effects on their
     own scale, and `inverse_factor` turns such a step into one in u.
     """
 
-    def __init__(self, variances: Tensor) -> None:
-        self._single, self._block = 0.25 * variances, 0.25 * variances.repeat(len(variances) + 1, 1)
-        self._turn = 0
+    variances: Tensor  # A row for the walk that moves one coordinate, one for that which moves two, and so on.
+    turn: int = 0  # Blocks of each size take turns.
+
+    @classmethod
+    def at_first(cls, variances: Tensor) -> "RandomWalks":
+        return cls(0.25 * variances.repeat(len(variances), 1))
 
     def __call__(
         self,
@@ -113,7 +116,8 @@ class RandomWalks:
         generator: torch.Generator | None,
         subjects: Tensor | None = None,
         from_prior: bool = True,
-    ) -> Tensor:
+    ) -> tuple[Tensor, "RandomWalks"]:
+        """The chains' new states, and the walks as they have adapted."""
         size, _, dimension = u.shape
         identity = torch.eye(dimension, dtype=u.dtype, device=u.device)
         if from_prior:
@@ -132,12 +136,13 @@ class RandomWalks:
             chains, accepted = accept(chains, Chains(trial, value), value - chains.value, generator)
             return chains, variances * (1 + moving * _ADAPTATION * (accepted.double().mean() - _TARGET_ACCEPTANCE))
 
+        variances, turn = self.variances.clone(), self.turn
         for _ in range(_SWEEPS):
             for moving in identity:
-                chains, self._single = walk(chains, self._single, moving)
+                chains, variances[0] = walk(chains, variances[0], moving)
         for _ in range(_SWEEPS * (dimension > 1)):
-            self._turn += 1
-            width = 2 + self._turn % (dimension - 1)
+            turn += 1
+            width = 2 + turn % (dimension - 1)
             moving = (normal(u, generator, dimension).argsort() < width).to(u.dtype)
-            chains, self._block[width] = walk(chains, self._block[width], moving)
-        return chains.u
+            chains, variances[width - 1] = walk(chains, variances[width - 1], moving)
+        return chains.u, RandomWalks(variances, turn)

@@ -1,0 +1,53 @@
+"""What the search tells the user beside the estimates: the other maxima, and what it left untried."""
+
+from dataclasses import replace
+
+from .._density.coordinates import Coordinates
+from .._errors import listed
+from .candidates import CLEARLY_HIGHER, Candidate, are_twins
+from .estimate import Estimate, Maximum
+from .search import State
+
+_NAMED = 3  # The estimates that a sentence about a rival quotes.
+
+
+def _differences(coordinates: Coordinates, best: Candidate, rival: Candidate) -> str:
+    """The rival's estimates that differ most, relatively, from the best's; typical values before others."""
+    here, there = (coordinates.natural(each.position.theta).tolist() for each in (best, rival))
+
+    def weight(number: int) -> float:
+        gap = abs(here[number] - there[number]) / (abs(here[number]) + abs(there[number]) + 1e-300)
+        return gap * (1.0 if coordinates.entries[number].kind == "typical" else 0.3)
+
+    named = sorted(sorted(coordinates.free_positions, key=weight)[-_NAMED:])
+    return listed(f"{coordinates.entries[number].name} = {there[number]:.3g}" for number in named)
+
+
+def _about_rival(coordinates: Coordinates, best: Candidate, rival: Candidate) -> str:
+    gap = rival.loglik - best.loglik
+    sentence = (
+        f"Another maximum, with {_differences(coordinates, best, rival)}, is {abs(gap):.1f} "
+        f"{'higher' if gap > 0 else 'lower'} in log likelihood."
+    )
+    if are_twins(coordinates, best, rival):
+        sentence += " It gives the same typical curves with parameters in swapped roles, so the start decided."
+    return f"{sentence} See fit.maxima."
+
+
+def with_findings(coordinates: Coordinates, estimate: Estimate, best: Candidate, state: State) -> Estimate:
+    rivals = sorted((each for each in state.candidates if each is not best and each.settled), key=lambda c: -c.loglik)
+    first, notes = state.candidates[0], []
+    if rivals and rivals[0].loglik > best.loglik - CLEARLY_HIGHER:
+        notes.append(_about_rival(coordinates, best, rivals[0]))
+    if first.settled and first.loglik < best.loglik - CLEARLY_HIGHER:
+        kind = ", which gives the same typical curves with parameters in swapped roles"
+        notes.append(
+            f"The start led to a maximum {best.loglik - first.loglik:.1f} lower in log likelihood"
+            f"{kind if are_twins(coordinates, best, first) else ''}. See fit.maxima; SAEM(explore=30) tries no other start."
+        )
+    if state.forgone and state.tried == 1:
+        notes.append(
+            "The model is so costly that no other start was tried. A fit from other values would check this one."
+        )
+    maxima = tuple(Maximum(each.loglik, each.position.theta) for each in rivals)
+    return replace(estimate, path=best.path, rivals=maxima, notes=tuple(notes))

@@ -1,0 +1,64 @@
+"""Other starts than the user's, drawn from the model and the data."""
+
+import torch
+from torch import Tensor
+
+from .._density.density import Density
+from .._samplers.transitions import normal
+from .typical import Typical
+
+_FIRST_COUNT, _MOST_COUNT = 3, 8
+_EASY = 3  # Up to so many typical values, each with a random effect, need no other start.
+_SCATTER = 1.0  # The SD of the typical values about their centre, on a log or logit scale.
+_TOURNAMENT = 4  # A start is the likeliest of so many draws.
+_GRID_REACH, _GRID_STEP = 24.0, 0.5  # Of a log residual SD, about its value.
+_TOLERATED = 0.5  # The log likelihood that each subject gives up so that a residual SD may be larger.
+_IMPOSSIBLE = -1e6  # Stands for a subject's log likelihood where its typical curve cannot explain it.
+
+
+def usual_count(density: Density) -> int:
+    """How many starts a model deserves before anything has gone wrong.
+
+    SAEM begins with wide random effects, so the subjects themselves search along every parameter that has one. Along
+    the others it takes only local steps.
+    """
+    entries = [entry for entry in density.coordinates.free if entry.kind == "typical"]
+    difficulty = 2 * sum(not entry.random for entry in entries) + max(len(entries) - _EASY, 0)
+    return min(max(difficulty, _FIRST_COUNT), _MOST_COUNT) if difficulty else 0
+
+
+def _pooled(density: Density, values: Tensor) -> Tensor:
+    return density.total(values.clamp(min=_IMPOSSIBLE))
+
+
+def on_the_datas_scale(density: Density, theta: Tensor, subjects: Tensor | None) -> Tensor:
+    """With each residual SD as large as the typical curves allow.
+
+    A term of a combined error that is far too small has no effect, and so no gradient that would bring it back.
+    """
+    coordinates, theta = density.coordinates, theta.clone()
+    positions = [position for position in coordinates.positions("error") if coordinates.free[position].link.unit_free]
+    if not positions:
+        return theta
+    typical, shift = Typical(density, theta, subjects, positions), theta.new_zeros(len(positions))
+    grid = torch.arange(-_GRID_REACH, _GRID_REACH, _GRID_STEP, dtype=theta.dtype, device=theta.device)
+    for number in [*range(len(positions))] * min(len(positions), 2):
+        shifts = shift.repeat(len(grid), 1)
+        shifts[:, number] = grid
+        values = typical(shifts)[0]
+        heights = _pooled(density, values) / density.total(torch.ones_like(values))
+        tolerated = grid[heights >= heights.max() - _TOLERATED]
+        # One that the data tolerates at any size is no SD, or has nothing to do with these subjects.
+        shift[number] = tolerated[-1] if tolerated[-1] < grid[-1] else 0.0
+    return theta.index_add(0, coordinates.index(positions), shift)
+
+
+def scattered(density: Density, centre: Tensor, subjects: Tensor | None, generator: torch.Generator) -> Tensor:
+    """Typical values at random about those of `centre`. The generator must be the same in every process."""
+    coordinates, positions = density.coordinates, density.coordinates.positions("typical")
+    if not positions:
+        return centre + _SCATTER * normal(centre, generator) * coordinates.reach.isfinite()
+    typical = Typical(density, on_the_datas_scale(density, centre, subjects), subjects, positions)
+    shifts = _SCATTER * typical.sizes * normal(centre, generator, _TOURNAMENT, len(positions))
+    shift = shifts[_pooled(density, typical(shifts)[0]).argmax()]
+    return on_the_datas_scale(density, centre.index_add(0, coordinates.index(positions), shift), subjects)

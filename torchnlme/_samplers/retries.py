@@ -1,0 +1,43 @@
+"""An estimate whose proposals were all reasonable, if a few tries can give one."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._density.density import Density
+from .importance import Integral, integrate
+from .sampler import Sampler
+
+_TRIES = 4
+_DEAR = 1 / 32  # Of the spare draws. An estimate that took more is used as it is, and only the next one gains,
+_MANY_POOR = 0.1  # unless this share of the subjects was poor.
+_MOST_POINTS = 1024  # Beyond this, a poor proposal is not for want of points.
+
+
+def reliable_integral(
+    density: Density,
+    sampler: Sampler,
+    theta: Tensor,
+    generator: torch.Generator,
+    metric: Tensor | None,
+    information: bool = True,
+) -> tuple[Integral, Sampler]:
+    """As `integrate`."""
+    for attempt in range(_TRIES):
+        before = sampler
+        integral, sampler = integrate(density, sampler, theta, generator, metric, information)
+        if integral.broken and density.total(density.coordinates.tensor([density.derivatives_failed()])):
+            continue
+        if not integral.poor or not density.dimension:
+            break
+        if attempt == 0 and sampler.lost.any():
+            sampler = sampler.restarted(density, theta, density.everyone[sampler.lost], generator)
+        dear = sampler.spent - before.spent > _DEAR * density.cost.spare_draws
+        dear = dear and math.isfinite(integral.loglik) and before.estimates > 0
+        # The first retry has better proposals, which may be enough.
+        growth, points = 2 if dear else 4 if attempt else 1, sampler.allocation.points
+        sampler = sampler.with_points(torch.where(sampler.poor & (points < _MOST_POINTS), points * growth, points))
+        if dear and integral.poor < _MANY_POOR * density.n_subjects:
+            break
+    return integral, sampler
