@@ -94,6 +94,14 @@ class Density(ABC):
         """
         return {}
 
+    def longest(self, rows: int) -> Tensor:
+        """As few subjects as have about so many rows between them."""
+        return self.everyone[-1:]
+
+    def predictions(self, inputs: Tensor, subjects: Tensor) -> Tensor | None:
+        """`[all the subjects' rows, draws, endpoints]` for `[subjects or 1, draws, inputs]`, if the model has any."""
+        return None
+
     def expand(self, theta: Tensor) -> Expansion:
         """Only a density whose theta is estimated has this."""
         raise NotImplementedError

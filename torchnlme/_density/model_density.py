@@ -246,6 +246,18 @@ class ModelDensity(Density):
         inputs = self.coordinates.inputs(self.coordinates.start, u, subjects)
         return self.run(Job(task, by_row=True), inputs, subjects=subjects)
 
+    def longest(self, rows: int) -> Tensor:
+        starts = np.asarray(self.table.starts)
+        return self.everyone[max(int(np.searchsorted(starts, starts[-1] - rows, "right")) - 1, 0) :]
+
+    def predictions(self, inputs: Tensor, subjects: Tensor) -> Tensor | None:
+        # A hazard has no curve, and a mean that cannot be compiled would bring a warning that the fit does not deserve.
+        if any(isinstance(each, Events) for each in self.returned.values()):
+            return None
+        if self._compiled is not None and self._kernel(PREDICTIONS) is None:
+            return None
+        return self.run(PREDICTIONS, inputs, subjects=subjects)
+
     def derivatives_failed(self) -> bool:
         batched = vars(self).get("_batched")
         if batched is None or len(batched.modes) < 2:

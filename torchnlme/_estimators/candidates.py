@@ -26,6 +26,7 @@ class Candidate(NamedTuple):
     climb: Any  # The `Method`'s state,
     position: Position  # and what that amounts to.
     heights: tuple[float, ...] = ()  # The log likelihood before each of its steps.
+    closest: float = math.inf  # The least that has remained, in standard errors.
     twins: tuple[Twin, ...] | None = None  # None until they have been looked for.
     spot: Spot | None = None  # On the search's landscape, once that has been needed.
     estimate: Estimate | None = None  # Once the climb has finished and been tested.
@@ -43,7 +44,7 @@ class Candidate(NamedTuple):
         """Whether it is at a maximum, or near one."""
         if self.estimate is not None:
             return not self.estimate.failure
-        return self.position.remaining < _SETTLED
+        return self.closest < _SETTLED
 
     @property
     def merit(self) -> float:
@@ -67,7 +68,7 @@ def distance_from_start(coordinates: Coordinates, theta: Tensor, shift: Tensor |
 
 def is_beside(coordinates: Coordinates, theta: Tensor, of: Candidate, twin: Twin) -> bool:
     """Whether theta lies beside this twin of a candidate."""
-    gap = _typical(coordinates, theta - of.position.theta) - twin.shift
+    gap = twin.determined @ _typical(coordinates, theta - of.position.theta) - twin.shift
     return bool(_lengths(coordinates, gap) < _BESIDE_A_TWIN * _lengths(coordinates, twin.shift))
 
 

@@ -17,7 +17,7 @@ from .newton import Quadratic
 
 # The estimates' Monte Carlo error is itself only estimated, so the aim lies below the tolerance.
 _AIM, _ACCURATE = 0.8 * NOISE_TOLERANCE, 0.95 * NOISE_TOLERANCE
-_SE_NOISE, _POLISHED_SE_NOISE = 0.02, 0.01  # relative
+SE_NOISE, _POLISHED_SE_NOISE = 0.04, 0.01  # Relative, in the standard error that has most.
 _LOGLIK_NOISE, _LEAST_LOGLIK_NOISE = 0.003, 0.02  # Once polished: for each subject, and in all.
 _UNPOLISHED = 11.0  # The variance that is required of the log likelihood, over that.
 _CLOSE_ENOUGH = 1.5  # A variance within this factor of its aim is not worth another estimate.
@@ -30,7 +30,7 @@ _ROUGH_SE_NOISE = 0.15  # and the standard errors this accurate.
 _MOST_GROWTH = 4.0  # of the points, from one estimate to the next
 _SAFETY = 1.2  # Points are raised for this much less variance than is needed.
 _MOST_POINTS = 2048  # For a subject, in each replicate, and for each of `Cost.free_draws`.
-_SPARE_FOR_EACH = 512  # draws for polish, however many subjects there are
+_POLISH, _POLISH_FOR_EACH = 0.25, 512  # What polish may bring the draws to: of the spare ones, or for each subject.
 _WORTH_REPEATING = 3.0  # Without more points, an estimate is repeated and pooled if this many more would do.
 
 
@@ -85,7 +85,7 @@ def _needs(evidence: Evidence, n_subjects: int, remaining: float, near: bool, po
     # Once the score is accurate, a curvature that is still lost in noise is as good as none.
     doubtful = near and quadratic.doubtful and (polish or noise > NOISE_TOLERANCE)
     if remaining < _FAR:
-        aim = (_POLISHED_SE_NOISE if polish else _SE_NOISE) if near else _ROUGH_SE_NOISE
+        aim = (_POLISHED_SE_NOISE if polish else SE_NOISE) if near else _ROUGH_SE_NOISE
         before, now = (quadratic.se_noise(regular, each.information_noise) / aim for each in (pooled, latest))
         information = max(_needed(before**2, now**2), _MOST_GROWTH * doubtful)
     return _Needs(score, loglik, information, doubtful)
@@ -126,9 +126,19 @@ def plan(
     """The sampler with the points of the next estimate. `remaining` is the distance that is yet to be gone."""
     if not density.dimension:
         return effort._replace(remaining=remaining), sampler
-    near, cost = _may_be_last(remaining, effort.remaining, density.n_subjects), density.cost
     # Convergence is worth any number of points, and polish only those that can be spared.
-    polish = sampler.spent < max(cost.spare_draws, _SPARE_FOR_EACH * density.n_subjects)
+    spare = max(_POLISH * density.cost.spare_draws, _POLISH_FOR_EACH * density.n_subjects) - sampler.spent
+    if spare > 0:
+        planned, polished = _plan(density, effort, sampler, evidence, remaining, polish=True)
+        if not planned.wanting or polished.allocation.draws(density, evidence.latest.probes > 0) < spare:
+            return planned, polished
+    return _plan(density, effort, sampler, evidence, remaining, polish=False)
+
+
+def _plan(
+    density: Density, effort: Effort, sampler: Sampler, evidence: Evidence, remaining: float, polish: bool
+) -> tuple[Effort, Sampler]:
+    near, cost = _may_be_last(remaining, effort.remaining, density.n_subjects), density.cost
     needs = _needs(evidence, density.n_subjects, remaining, near, polish)
 
     growth = _MOST_GROWTH ** (sampler.rate if near else 1)

@@ -41,7 +41,7 @@ _MOST_TESTS = 6
 class Start(NamedTuple):
     theta: Tensor | None = None  # None is one at random.
     modes: Tensor | None = None  # If they are given, the climb begins without SAEM.
-    essential: bool = False  # Whether it is tried whatever it costs.
+    budget: float = 0.0  # One that it may have, if the search's own is less.
 
 
 class Trial(NamedTuple):
@@ -96,7 +96,7 @@ class Search:
     def begin(self) -> State:
         density = self._density
         modes = None if self._settings else density.zeros(density.size, density.dimension)
-        return State((Start(density.coordinates.start, modes, essential=True),))
+        return State((Start(density.coordinates.start, modes, budget=math.inf),))
 
     def step(self, state: State) -> State:
         if state.trial is not None:
@@ -138,7 +138,8 @@ class Search:
 
     def _started(self, state: State, start: Start) -> State:
         density, first = self._density, not state.tried
-        if not start.essential and state.spent + _USUAL_ITERATIONS * self._trainer(True).cost() > state.budget:
+        budget = max(start.budget, state.budget)
+        if budget < math.inf and state.spent + _USUAL_ITERATIONS * self._trainer(True).cost() > budget:
             return state._replace(forgone=state.forgone + 1)
         state, theta = state._replace(tried=state.tried + 1), start.theta
         if theta is None:
@@ -146,6 +147,10 @@ class Search:
         before = () if first else (density.coordinates.start,)
         if start.modes is not None:
             return self._begun(state, before, theta, start.modes)
+        if first and self._wide:
+            plausible = starts.plausible(density, theta, self._landscape.subjects)
+            begun = self._trainer(False).begin(plausible)._replace(path=(theta,))
+            return state._replace(trial=Trial(begun, screening=False))
         return state._replace(trial=Trial(self._trainer(not first).begin(theta), not first, before))
 
     def _centre(self, state: State) -> Tensor:
@@ -203,8 +208,9 @@ class Search:
 
     def _stepped(self, candidate: Candidate) -> Candidate:
         climb = self._method.step(candidate.climb)
-        heights = (*candidate.heights, candidate.loglik)
-        return candidate._replace(climb=climb, position=self._method.position(climb), heights=heights, spot=None)
+        position, heights = self._method.position(climb), (*candidate.heights, candidate.loglik)
+        closest = min(candidate.closest, position.remaining)
+        return candidate._replace(climb=climb, position=position, heights=heights, closest=closest, spot=None)
 
     def _climbed(self, state: State, climbing: Candidate) -> State:
         steps, hopeless = len(climbing.heights), False
@@ -255,7 +261,7 @@ class Search:
         """The user's start, with residual SDs that suit the data."""
         density = self._density
         theta = starts.on_the_datas_scale(density, density.coordinates.start, self._landscape.subjects)
-        return Start(theta, essential=essential)
+        return Start(theta, budget=math.inf if essential else 0.0)
 
     def _with_twins(self, state: State, number: int) -> State:
         """Those of this candidate's twins that are new, and might be chosen, come first on the agenda."""
@@ -269,7 +275,7 @@ class Search:
             loss = widening(density, theta, candidate.position.modes, twin)
             further = distance_from_start(coordinates, theta, twin.shift) > distance_from_start(coordinates, theta)
             if not (further and loss > max(_WIDER, CLEARLY_HIGHER / density.n_subjects)):
-                agenda.append(Start(coordinates.canonical(theta).index_add(0, positions, twin.shift)))
+                agenda.append(Start(coordinates.canonical(theta).index_add(0, positions, twin.shift), budget=_TROUBLED_BUDGET))
         return _with(state, number, candidate)._replace(agenda=(*agenda, *state.agenda))
 
     # Testing it
@@ -289,7 +295,7 @@ class Search:
         best, spot = self._spotted(best)
         if (higher := plateaus.beyond(landscape, coordinates, estimate, spot)) is not None:
             modes = density.carry(estimate.theta, higher, best.position.modes[:, None])[0][:, 0]
-            agenda.append(Start(higher, modes, essential=True))
+            agenda.append(Start(higher, modes, budget=math.inf))
         if not state.tests:
             # Far from their maximum, NONMEM's objectives have spikes and cliffs. SAEM can get past them.
             agenda.append(self._rescaled(essential=bool(estimate.failure) and self._settings is None))

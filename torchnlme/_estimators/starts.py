@@ -11,7 +11,8 @@ _FIRST_COUNT, _MOST_COUNT = 3, 8
 _EASY = 3  # Up to so many typical values, each with a random effect, need no other start.
 _SCATTER = 1.0  # The SD of the typical values about their centre, on a log or logit scale.
 _TOURNAMENT = 4  # A start is the likeliest of so many draws.
-_GRID_REACH, _GRID_STEP = 24.0, 0.5  # Of a log residual SD, about its value.
+_GRID_REACH, _GRID_STEP = 24.0, 1.0  # Of a log residual SD, about its value.
+_PLAUSIBLE = 3.5  # The most that the log of a starting residual SD may differ from that on the data's scale.
 _TOLERATED = 0.5  # The log likelihood that each subject gives up so that a residual SD may be larger.
 _IMPOSSIBLE = -1e6  # Stands for a subject's log likelihood where its typical curve cannot explain it.
 
@@ -51,6 +52,15 @@ def on_the_datas_scale(density: Density, theta: Tensor, subjects: Tensor | None)
         # One that the data tolerates at any size is no SD, or has nothing to do with these subjects.
         shift[number] = tolerated[-1] if tolerated[-1] < grid[-1] else 0.0
     return theta.index_add(0, coordinates.index(positions), shift)
+
+
+def plausible(density: Density, theta: Tensor, subjects: Tensor | None) -> Tensor:
+    """With any residual SD that is nowhere near the data's scale brought towards it.
+
+    Under one that is far too small, each subject chases its own noise, and SAEM may never recover.
+    """
+    largest = on_the_datas_scale(density, theta, subjects)
+    return torch.clamp(theta, largest - _PLAUSIBLE, largest + _PLAUSIBLE)
 
 
 def scattered(density: Density, centre: Tensor, subjects: Tensor | None, generator: torch.Generator) -> Tensor:

@@ -1,93 +1,136 @@
 """Twins: typical values that give the same typical curves with parameters in swapped roles, as ka and k can.
 
 Each has a maximum beside it. Only the random effects tell those apart, and no local step leads from one to the other.
-Two sets of values give the same curves if they give every subject the same likelihood at u = 0. Levenberg and
-Marquardt's method solves those equations, from many starts at once.
+They are found by fitting the model to its own typical curves, by Levenberg and Marquardt's method, from many starts at
+once. The matrices are small, so this runs in NumPy.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._density.density import Density
+from .._density.ranks import is_first
 from .._samplers.lattice import lattice
 from .typical import Typical
 
-_SPARE_SUBJECTS = 4  # There are two equations for each unknown, and so many more.
-_STARTS_FOR_EACH, _MOST_STARTS = 4, 64  # typical value
-_SCATTER = 1.2  # The scale of the starts' logistic distribution, on a log or logit scale.
-_STEPS_FOR_EACH, _LONGEST_STEP = 4, 1.5
-_SAME_CURVES = 1e-3  # They differ by less than such a change in the parameters would make.
-_APART = 0.1  # Solutions that are closer are the same one.
-_DETERMINED = 1e-10  # The least eigenvalue of the scaled equations. Below it, the solutions form a ridge.
-_MOST_TWINS, _MOST_POSITIONS = 5, 16
-_AFFORDABLE = 0.2  # In the terms of `Cost.share`.
-_NEGLIGIBLE = 1e-300
+_ROWS_FOR_EACH = 4  # typical value
+_FEWEST_STARTS, _MOST_STARTS = 16, 256
+_SCATTER = 1.3  # The scale of the starts' logistic distribution, on a log or logit scale.
+_STEPS_FOR_EACH, _LONGEST_STEP = 5, 1.5
+_DAMPING = 1e-3  # At first, as a share of the mean curvature.
+_DIFFERENCE = 1e-4  # Well above a solver's error.
+_LOG_LIKE = 0.02  # Curves are compared on a log scale, down to this share of their peak.
+_SAME_CURVES = 1e-4  # The root mean square of their difference, on that scale.
+_APART = 0.2  # Solutions that are closer are the same one.
+_DETERMINED = 1e-4  # A direction that changes the curves by less than this share of the most is a ridge.
+_MOST_TWINS, _MOST_POSITIONS = 5, 12
+_AFFORDABLE = 0.3  # In the terms of `Cost.share`.
+
+Residuals = Callable[[np.ndarray], np.ndarray]  # From `[..., typical values]` of shifts, in units of their sizes.
 
 
 class Twin(NamedTuple):
     shift: Tensor  # In the typical values, on the line.
     turn: Tensor  # The Jacobian of the twin's typical values in the original's.
+    determined: Tensor  # Projects a change in the typical values off any ridge on which the curves stay the same.
 
 
-def _equations(density: Density, typical: Typical, mean: Tensor, target: Tensor, shifts: Tensor) -> Tensor:
-    """For each shift, the sum of the outer products of (the gradient, the residual), in units of the sizes.
-
-    The likelihoods differ enormously far from a solution, so the residuals are their differences' asinh.
-    """
-    values, gradients = typical(shifts * typical.sizes, mean)
-    gaps = (values - target).clamp(-1e150, 1e150)[..., None]
-    rows = torch.cat([gradients * typical.sizes * gaps.square().add(1).rsqrt(), gaps.asinh()], -1).nan_to_num(0.0)
-    return density.total(rows[..., :, None] * rows[..., None, :])
+def _linearised(residuals: Residuals, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`[shifts, rows]`, and the transposed Jacobians."""
+    size = shifts.shape[1]
+    values = residuals(shifts[:, None] + _DIFFERENCE * np.eye(size + 1, size, -1))
+    return values[:, 0], (values[:, 1:] - values[:, :1]) / _DIFFERENCE
 
 
-def _solved(density: Density, typical: Typical, mean: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-    """Where each search ended, and its sum of squared residuals."""
-    size = len(typical.sizes)
-    count = min(2 ** (_STARTS_FOR_EACH * size - 1).bit_length(), _MOST_STARTS)
-    shifts = _SCATTER * (lattice(count, size).to(mean.device) + 0.5 / count).frac().logit()
-    sums, damping = _equations(density, typical, mean, target, shifts), torch.full_like(shifts[:, :1], 1e-3)
-    for _ in range(_STEPS_FOR_EACH * size + 4):
-        normal = sums[:, :size, :size]
-        ridge = damping * normal.diagonal(0, 1, 2).mean(1, True) + _NEGLIGIBLE
-        step = torch.linalg.solve_ex(normal + torch.diag_embed(ridge.expand(-1, size)), sums[:, :size, size])[0]
-        trials = shifts - (step * (_LONGEST_STEP / step.norm(dim=1, keepdim=True)).clamp(max=1.0)).nan_to_num(0.0)
-        tried = _equations(density, typical, mean, target, trials)
-        better = tried[:, size, size:] < sums[:, size, size:]
-        shifts, sums = torch.where(better, trials, shifts), torch.where(better[..., None], tried, sums)
-        damping = torch.where(better, damping / 10, damping.clamp(min=1e-3) * 10)
-    return shifts, sums[:, size, size]
+def _solved(residuals: Residuals, shifts: np.ndarray) -> np.ndarray:
+    """Where each search ends."""
+    identity, damping = np.eye(shifts.shape[1]), np.full((len(shifts), 1, 1), _DAMPING)
+    shifts, (values, slopes) = shifts.copy(), _linearised(residuals, shifts)
+    squares = (values * values).mean(1)
+    for _ in range(_STEPS_FOR_EACH * len(identity)):
+        left = np.flatnonzero(squares > (_SAME_CURVES / 10) ** 2)
+        if not len(left):
+            break
+        normal = slopes[left] @ slopes[left].swapaxes(1, 2)
+        normal += (damping[left] * normal.trace(0, 1, 2)[:, None, None] / len(identity) + 1e-12) * identity
+        step = np.linalg.solve(normal, slopes[left] @ values[left, :, None])[..., 0]
+        trials = shifts[left] - step / np.maximum(np.linalg.norm(step, axis=1, keepdims=True) / _LONGEST_STEP, 1.0)
+        tried, tried_slopes = _linearised(residuals, trials)
+        tried_squares = (tried * tried).mean(1)
+        better = tried_squares < squares[left]
+        moved = left[better]
+        shifts[moved], squares[moved] = trials[better], tried_squares[better]
+        values[moved], slopes[moved] = tried[better], tried_slopes[better]
+        damping[left] *= np.where(better, 0.2, 5.0)[:, None, None]
+    return shifts
+
+
+def _residuals(density: Density, theta: Tensor, positions: list[int]) -> tuple[Residuals, np.ndarray] | None:
+    """Also gives the sizes."""
+    subjects = density.longest(_ROWS_FOR_EACH * len(positions))
+    typical = Typical(density, theta, subjects, positions)
+    # Covariates would swap roles too, so all subjects get the same parameters.
+    mean, moves = typical.mean.mean(0).cpu().numpy(), (typical.slopes * typical.sizes).T.cpu().numpy()
+    if (own := density.predictions(theta.new_tensor(mean)[None, None], subjects)) is None:
+        return None
+    target = np.nan_to_num(own[:, 0].cpu().numpy(), nan=0.0, posinf=0.0, neginf=0.0)
+    unit = _LOG_LIKE * np.abs(target).max(0) + 1e-300
+    goal, counted = np.arcsinh(target / unit), own[:, 0].isfinite().cpu().numpy()
+
+    def residuals(shifts: np.ndarray) -> np.ndarray:
+        inputs = torch.from_numpy(mean + shifts.reshape(1, -1, len(positions)) @ moves).to(theta.device)
+        curves = density.predictions(inputs, subjects)
+        assert curves is not None
+        gaps = np.fmax(np.fmin(np.arcsinh(curves.cpu().numpy().swapaxes(0, 1) / unit) - goal, 1e3), -1e3)
+        return (gaps * counted).reshape(*shifts.shape[:-1], -1)
+
+    return residuals, typical.sizes.cpu().numpy()
+
+
+def _starts(values: np.ndarray, count: int) -> np.ndarray:
+    """Shifts that are evenly scattered, and those that exchange two of the values."""
+    points, (first, second) = (lattice(count, len(values)).numpy() + 0.5 / count) % 1, np.triu_indices(len(values), 1)
+    identity = np.eye(len(values))
+    swaps = (identity[first] - identity[second]) * (values[second] - values[first])[:, None]
+    return np.vstack([_SCATTER * np.log(points / (1 - points)), swaps])
+
+
+def _own_twins(density: Density, theta: Tensor, positions: list[int], count: int) -> list[np.ndarray]:
+    """Each as one matrix: its `turn`, its `determined` and its `shift`."""
+    if (found := _residuals(density, theta, positions)) is None:
+        return []
+    (residuals, sizes), size = found, len(positions)
+    here = _linearised(residuals, np.zeros((1, size)))[1][0]
+    determined = here @ np.linalg.pinv(here, _DETERMINED)
+    shifts = _solved(residuals, _starts(theta[positions].cpu().numpy() / sizes, count)) @ determined
+    values, slopes = _linearised(residuals, shifts)
+
+    known, twins, units = [np.zeros(size)], [], sizes[:, None] / sizes
+    for number in np.flatnonzero((values * values).mean(1) < _SAME_CURVES**2):
+        if len(twins) < _MOST_TWINS and np.linalg.norm(np.array(known) - shifts[number], axis=1).min() > _APART:
+            known.append(shifts[number])
+            turn = (here @ np.linalg.pinv(slopes[number], _DETERMINED)).T
+            twins.append(np.vstack([turn * units, determined * units, shifts[number] * sizes]))
+    return twins
 
 
 def find_twins(density: Density, theta: Tensor) -> tuple[Twin, ...]:
     positions = density.coordinates.positions("typical")
-    size, count = len(positions), 2 * len(positions) + _SPARE_SUBJECTS
-    steps = _STEPS_FOR_EACH * size
-    affordable = density.cost.affords(count * 2 * _STARTS_FOR_EACH * size * steps, steps, _AFFORDABLE)
-    if not (2 <= size <= _MOST_POSITIONS and affordable):
+    size = len(positions)
+    count, steps = min(max(2 ** (size + 1), _FEWEST_STARTS), _MOST_STARTS), _STEPS_FOR_EACH * size
+    if not (2 <= size <= _MOST_POSITIONS and density.cost.affords(count * (size + 1) * steps, steps, _AFFORDABLE)):
         return ()
-    typical = Typical(density, theta, density.everyone[-count:], positions)
-    # Covariates would swap roles too, so all subjects get the same parameters.
-    mean = (density.total(typical.mean) / density.total(torch.ones_like(typical.mean)))[None]
-    target, here = typical(theta.new_zeros(1, size), mean)
-    here = here[:, 0] * target.isfinite()
-    normal = density.total(here[:, :, None] * here[:, None]) * typical.sizes * typical.sizes[:, None]
-    least, *_, most = torch.linalg.eigvalsh(normal.nan_to_num(0.0, 0.0, 0.0)).tolist()
-    if not least > _DETERMINED * most:
-        return ()
-
-    shifts, squares = _solved(density, typical, mean, target)
-    found = [torch.zeros_like(shifts[0])]
-    for shift in shifts[squares < _SAME_CURVES**2 * normal.trace() / size]:
-        if len(found) <= _MOST_TWINS and (torch.stack(found) - shift).norm(dim=1).min() > _APART:
-            found.append(shift)
-    if len(found) == 1:
-        return ()
-    shifts = torch.stack(found[1:]) * typical.sizes
-    there = (typical(shifts, mean)[1] * target.isfinite()[..., None])[..., None]
-    normals, crossed = density.total(there * there.mT), density.total(there * here[:, None, None])
-    return tuple(map(Twin, shifts, torch.linalg.solve_ex(normals, crossed)[0]))
+    packed = np.zeros((_MOST_TWINS, 2 * size + 1, size))
+    if not density.distributed or is_first():  # The first process decides for all.
+        with np.errstate(all="ignore"):
+            for place, twin in zip(packed, _own_twins(density, theta, positions, count)):
+                place[:] = twin
+    shared = density.total(theta.new_tensor(packed)[None])
+    return tuple(Twin(each[-1], each[:size], each[size:-1]) for each in shared if each[-1].any())
 
 
 def widening(density: Density, theta: Tensor, modes: Tensor, twin: Twin) -> float:

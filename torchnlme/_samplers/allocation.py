@@ -44,6 +44,11 @@ class Allocation(NamedTuple):
         """A subject that has more points than is typical gets more probes too."""
         return min(max(2 ** round(math.log2(typical * difficulty)), min(typical, 2)), _MOST_PROBES)
 
+    def draws(self, density: Density, probed: np.ndarray) -> float:
+        """About how many an estimate takes, if these coordinates need probes."""
+        points = float(density.total(self.points.to(density.device)))
+        return REPLICATES * (points + density.n_subjects * float(self.probes[probed].sum()))
+
     def learnt(self, density: Density, variances: Tensor, rate: float) -> "Allocation":
         """From each subject's Monte Carlo variances, which fall as the points to the power `rate`."""
         difficulty = variances.nan_to_num(0.0, 0.0) * self.points.to(variances.device)[:, None] ** rate

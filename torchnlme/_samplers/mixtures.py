@@ -17,7 +17,7 @@ COMPONENTS = 4  # Every mixture has room for so many.
 _DEFENCE = 0.15  # The share of the points that come from one broad component, which covers all the others.
 _NEGLIGIBLE = 1e-4  # The mass at which a component is dropped.
 _NEW_MASS, _NEW_WIDTH = 0.2, 0.8  # At first. The width is a share of that of the component that it splits off from.
-_EM_STEPS = 3
+_EM_STEPS = 3  # After a split. Otherwise each estimate brings one.
 _PRIOR_DRAWS = 20.0  # The old masses count as so many draws.
 
 
@@ -133,7 +133,7 @@ def refitted(mixture: Mixture, u: Tensor, log_weights: Tensor, grow: Tensor) -> 
     start = mixture = _split(mixture, heaviest, grow)
     draws = weights.square().sum(1, True).reciprocal().nan_to_num(0.0, 0.0)
     e = u[:, None] - start.centres[..., None]
-    for _ in range(_EM_STEPS):
+    for _ in range(_EM_STEPS if grow.any() else 1):
         own = torch.threshold(_responsibilities(mixture, u) * weights[:, None], 1e-30, 0.0)
         mass = own.sum(2)
         own = own / mass[..., None].clamp(min=1e-300)
@@ -154,4 +154,5 @@ def moved(mixture: Mixture, overall: Proposals, old: Expansion, new: Expansion) 
     scale = mixture.components.scale
     direct = overall.pull[mixture.subjects].index_fill(2, old.slots, 0.0).repeat_interleave(COMPONENTS, 0)
     pull = direct + old.holding - scale @ scale.mT @ old.holding
-    return mixture._replace(components=carried(mixture.components._replace(pull=pull), old, new))
+    owners = mixture.subjects.repeat_interleave(COMPONENTS)
+    return mixture._replace(components=carried(mixture.components._replace(pull=pull), old, new, owners))

@@ -71,12 +71,12 @@ def reshaped(old: Proposals, powers: Tensor, risks: Tensor, effective: Tensor) -
     )
 
 
-def carried(proposals: Proposals, old: Expansion, new: Expansion) -> Proposals:
+def carried(proposals: Proposals, old: Expansion, new: Expansion, subjects: Tensor | None = None) -> Proposals:
     """The proposals under another theta. Each is read as the prior times a normal likelihood, which stays as it is."""
     centre, scale, skew, pull, risk, evidence = proposals
     identity = torch.eye(centre.shape[1], dtype=centre.dtype, device=centre.device)
     change = (old.holding @ new.factor).nan_to_num(0.0, 0.0, 0.0)  # From the new u to the old.
-    moved = (new.mean(None) - old.mean(None)).nan_to_num(0.0) + centre @ (new.factor - old.factor).T
+    moved = (new.mean(subjects) - old.mean(subjects)).nan_to_num(0.0) + centre @ (new.factor - old.factor).T
     inverse = torch.linalg.solve_triangular(scale, identity, upper=False)
     slope = (centre - (inverse.mT @ (inverse @ (pull @ moved[..., None])))[..., 0]) @ change - centre
     whitened = inverse @ change

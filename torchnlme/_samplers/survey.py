@@ -12,6 +12,8 @@ from .proposals import Proposals, unfitted
 from .transitions import normal
 
 _RANDOM_STARTS, _MOST_STEPS, _USUAL_STEPS = 6, 40, 20
+_MOST_ROUNDS, _QUIET_ROUNDS = 12, 2
+_AFFORDABLE = 0.25  # In the terms of `Cost.share`.
 _SPREAD = 1.5  # Of the random starts, in prior SDs. A mode far out has its basin further out still.
 _APART = 4.0  # The squared distance, in SDs, beyond which a second search has found a second mode.
 _SLIGHT = -7.0  # The log of a mode's mass, over the largest, below which it is left out.
@@ -42,12 +44,17 @@ def _distinct(found: Modes) -> tuple[Tensor, Tensor]:
     return torch.stack(chosen, 1), torch.stack(masses, 1).softmax(1)
 
 
-def _on_modes(found: Modes, subjects: Tensor, width: int) -> Survey:
+def _rivals(found: Modes) -> tuple[Modes, Tensor]:
+    """Each subject's greatest mode, and whether it has another that counts."""
     log_mass = found.log_mass()
     greatest, which = log_mass.max(1)
     best = pick(found, which)
-    rivals = (_distances(found, best) > _APART) & (log_mass > greatest[:, None] + _SLIGHT)
-    proposals, rows = unfitted(best.centre, best.scale, width), torch.nonzero(rivals.any(1))[:, 0]
+    return best, ((_distances(found, best) > _APART) & (log_mass > greatest[:, None] + _SLIGHT)).any(1)
+
+
+def _on_modes(found: Modes, subjects: Tensor, width: int) -> Survey:
+    best, several = _rivals(found)
+    proposals, rows, greatest = unfitted(best.centre, best.scale, width), torch.nonzero(several)[:, 0], best.log_mass()
     if not len(rows):
         return Survey(proposals, None, greatest)
     which, mass = _distinct(Modes(*(part[rows].double() for part in found)))
@@ -60,17 +67,42 @@ def _on_modes(found: Modes, subjects: Tensor, width: int) -> Survey:
     return Survey(proposals.replaced(rows, overall), mixture, greatest)
 
 
+def _greatest(found: Modes) -> tuple[Modes, Tensor]:
+    """Each subject's distinct modes, padded with failed searches; and how many it has."""
+    which, mass = _distinct(found)
+    modes = Modes(*(part[torch.arange(len(which), device=which.device)[:, None], which] for part in found))
+    return modes._replace(value=torch.where(mass > 0, modes.value, -torch.inf)), (mass > 0).sum(1)
+
+
+def _searched(
+    density: Density, theta: Tensor, starts: Tensor, subjects: Tensor, rounds: int, generator: torch.Generator
+) -> Modes:
+    """Random starts come in rounds, until some in a row find nothing new."""
+
+    def searches(*known: Tensor) -> Modes:
+        others = _SPREAD * normal(starts, generator, len(subjects), _RANDOM_STARTS // 2 * (rounds > 0), starts.shape[2])
+        begin = torch.cat([*known, others, -others], 1)
+        return find_modes(density, theta, begin, subjects=subjects, most_steps=_MOST_STEPS)
+
+    found = searches(starts, torch.zeros_like(starts[:, :1]))
+    if rounds < 2 or not _rivals(found)[1].any():
+        return found
+    (found, counts), quiet = _greatest(found), 0
+    for _ in range(rounds - 1):
+        found, more = _greatest(Modes(*(torch.cat(parts, 1) for parts in zip(found, searches()))))
+        counts, quiet = more, 0 if (more > counts).any() else quiet + 1
+        if quiet == _QUIET_ROUNDS:
+            break
+    return found
+
+
 def at_modes(density: Density, theta: Tensor, starts: Tensor, subjects: Tensor, generator: torch.Generator) -> Survey:
     """The searches begin at `starts`, `[subjects, searches, dimension]`, at 0, and at random if that is affordable."""
     size, cost, width = density.dimension, density.cost, len(density.expand(theta).factor)
-    affordable = cost.affords(
-        (2 + _RANDOM_STARTS) * len(subjects) * _USUAL_STEPS * cost.newton_step, _MOST_STEPS, 1 / 8
-    )
-    parts = []
+    each_round = cost.share(_RANDOM_STARTS * len(subjects) * _USUAL_STEPS * cost.newton_step, 2 * _MOST_STEPS)
+    rounds, parts = min(int(_AFFORDABLE / each_round), _MOST_ROUNDS), []
     for chunk in density.chunks(torch.arange(len(subjects)), 8 * (size + 1) ** 2):
-        others = normal(starts, generator, len(chunk), _RANDOM_STARTS // 2 * affordable, size) * _SPREAD
-        begin = torch.cat([starts[chunk], torch.zeros_like(starts[chunk, :1]), others, -others], 1)
-        found = find_modes(density, theta, begin, subjects=subjects[chunk], most_steps=_MOST_STEPS)
+        found = _searched(density, theta, starts[chunk], subjects[chunk], rounds, generator)
         parts.append(_on_modes(found, subjects[chunk], width))
     proposals, mixtures, log_mass = zip(*parts)
     return Survey(Proposals(*map(torch.cat, zip(*proposals))), joined(list(mixtures)), torch.cat(log_mass))
