@@ -12,7 +12,7 @@ class Cost(NamedTuple):
 
     newton_step: float  # The draws that one step towards a subject's mode costs.
     spare_draws: float = 2**17  # About as many as take a few seconds,
-    spare_calls: float = 200  # and likewise the calls, however few draws each has.
+    spare_calls: float = 400  # and likewise the calls, however few draws each has.
     free_draws: int = 4  # For each subject of a small study, as many as cost little more than one.
     warm_steps: int = 50  # As many as a search for a mode is worth, if it starts from the last one.
 

@@ -96,9 +96,9 @@ def _log_normal_between(lower: Tensor, upper: Tensor) -> Tensor:
 
 
 def _unless_certain(distribution: Any, rows: Observed) -> tuple[Gaussian, Tensor | None]:
-    """The rows' normal distributions, and the censored rows that have probability 1, as where a proportional error's prediction is 0.
+    """The rows' normal distributions, and which are censored with probability 1.
 
-    Their mean and SD are replaced by harmless ones, since no derivative passes through an SD of 0.
+    So is one where a proportional error's prediction is 0. No derivative passes through that SD, so it is replaced.
     """
     y, loc, scale = normal = gaussian(distribution, rows)
     if rows.cens is None:

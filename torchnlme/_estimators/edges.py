@@ -12,6 +12,7 @@ from .newton import Quadratic
 
 _CORNER = 0.03  # standard errors, within which the score must turn round
 _LEAST_JUMP, _SIGNIFICANT = 0.1, 6.0  # Of the score there: in its own SDs, and in its Monte Carlo errors.
+_THIRD = 0.1  # About the size of a third derivative, in standard errors.
 _MARGIN = 3.0  # A coordinate is held only when it is this many times as flat as one that is said to be at its bound.
 
 
@@ -55,7 +56,8 @@ class Edges(NamedTuple):
         se = 1 / np.sqrt(np.max(sizes, axis=0) + 1e-300)
         turned = (before.score * step > 0) & (after.score * step < 0) & (np.abs(step) < _CORNER * se)
         jump = after.score - before.score + before.information @ step
-        jumped = np.abs(jump) > _LEAST_JUMP / se + _SIGNIFICANT * np.sqrt(before.score_noise.diagonal())
+        # A long step in other coordinates changes this one's score by more than the curvature says.
+        jumped = np.abs(jump) > (_LEAST_JUMP + _THIRD * np.sum((step / se) ** 2)) / se + _SIGNIFICANT * np.sqrt(before.score_noise.diagonal())
         found = {
             position: float(_CORNER * se[position])
             for position in np.flatnonzero(turned & jumped).tolist()

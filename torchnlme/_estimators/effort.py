@@ -4,6 +4,7 @@ Far from the maximum, a rough score and information give as good a step as exact
 only in proportion to the distance that remains, and points rise as that shrinks.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,7 @@ from .newton import Quadratic
 
 # The estimates' Monte Carlo error is itself only estimated, so the aim lies below the tolerance.
 _AIM, _ACCURATE = 0.8 * NOISE_TOLERANCE, 0.95 * NOISE_TOLERANCE
-SE_NOISE, _POLISHED_SE_NOISE = 0.04, 0.01  # Relative, in the standard error that has most.
-_LOGLIK_NOISE, _LEAST_LOGLIK_NOISE = 0.003, 0.02  # Once polished: for each subject, and in all.
-_UNPOLISHED = 11.0  # The variance that is required of the log likelihood, over that.
+_LOGLIK_NOISE, _LEAST_LOGLIK_NOISE = 0.003, 0.02  # At best: for each subject, and in all.
 _CLOSE_ENOUGH = 1.5  # A variance within this factor of its aim is not worth another estimate.
 _NEAR = 0.15  # standard errors. From here the next estimate may be the last, so it gets its full accuracy.
 _QUADRATIC = 1.0  # standard errors, within which Newton's method can be expected to square the distance
@@ -30,8 +29,23 @@ _ROUGH_SE_NOISE = 0.15  # and the standard errors this accurate.
 _MOST_GROWTH = 4.0  # of the points, from one estimate to the next
 _SAFETY = 1.2  # Points are raised for this much less variance than is needed.
 _MOST_POINTS = 2048  # For a subject, in each replicate, and for each of `Cost.free_draws`.
-_POLISH, _POLISH_FOR_EACH = 0.25, 512  # What polish may bring the draws to: of the spare ones, or for each subject.
 _WORTH_REPEATING = 3.0  # Without more points, an estimate is repeated and pooled if this many more would do.
+
+
+class _Standard(NamedTuple):
+    """Convergence is worth any number of points. The other results get the best standard that can be afforded."""
+
+    se_noise: float  # Relative, in the standard error that has most.
+    loglik_variance: float  # Over the best.
+    spare: float  # The draws in all may come to this share of the spare ones,
+    for_each: float  # or to so many for each subject.
+
+
+_STANDARDS = (
+    _Standard(se_noise=0.01, loglik_variance=1, spare=0.25, for_each=512),
+    _Standard(se_noise=0.04, loglik_variance=11, spare=0.4, for_each=4096),
+    _Standard(se_noise=_ROUGH_SE_NOISE, loglik_variance=11, spare=math.inf, for_each=math.inf),
+)
 
 
 class Effort(NamedTuple):
@@ -70,7 +84,7 @@ def _may_be_last(remaining: float, previous: float, n_subjects: int) -> bool:
     return remaining < _NEAR or (remaining < _QUADRATIC and constant * remaining**2 < STEP_TOLERANCE)
 
 
-def _needs(evidence: Evidence, n_subjects: int, remaining: float, near: bool, polish: bool) -> _Needs:
+def _needs(evidence: Evidence, n_subjects: int, remaining: float, near: bool, standard: _Standard) -> _Needs:
     latest, pooled, quadratic, regular = evidence
     noise, score, loglik, information = quadratic.step_noise(), 0.0, 0.0, 0.0
     if noise > _ACCURATE:
@@ -78,14 +92,14 @@ def _needs(evidence: Evidence, n_subjects: int, remaining: float, near: bool, po
         excess = (noise / (_AIM if near else remaining / _SIGNAL)) ** 2
         score = _needed(excess, excess * now / max(before, 1e-300))
 
-    aim = max(n_subjects * _LOGLIK_NOISE**2, _LEAST_LOGLIK_NOISE**2) * (1 if polish else _UNPOLISHED)
+    aim = max(n_subjects * _LOGLIK_NOISE**2, _LEAST_LOGLIK_NOISE**2) * standard.loglik_variance
     if near and pooled.loglik_variance > _CLOSE_ENOUGH * aim:
         loglik = _needed(pooled.loglik_variance / aim, latest.loglik_variance / aim)
 
     # Once the score is accurate, a curvature that is still lost in noise is as good as none.
-    doubtful = near and quadratic.doubtful and (polish or noise > NOISE_TOLERANCE)
+    doubtful = near and quadratic.doubtful and (standard.spare < math.inf or noise > NOISE_TOLERANCE)
     if remaining < _FAR:
-        aim = (_POLISHED_SE_NOISE if polish else SE_NOISE) if near else _ROUGH_SE_NOISE
+        aim = standard.se_noise if near else _ROUGH_SE_NOISE
         before, now = (quadratic.se_noise(regular, each.information_noise) / aim for each in (pooled, latest))
         information = max(_needed(before**2, now**2), _MOST_GROWTH * doubtful)
     return _Needs(score, loglik, information, doubtful)
@@ -126,20 +140,20 @@ def plan(
     """The sampler with the points of the next estimate. `remaining` is the distance that is yet to be gone."""
     if not density.dimension:
         return effort._replace(remaining=remaining), sampler
-    # Convergence is worth any number of points, and polish only those that can be spared.
-    spare = max(_POLISH * density.cost.spare_draws, _POLISH_FOR_EACH * density.n_subjects) - sampler.spent
-    if spare > 0:
-        planned, polished = _plan(density, effort, sampler, evidence, remaining, polish=True)
-        if not planned.wanting or polished.allocation.draws(density, evidence.latest.probes > 0) < spare:
-            return planned, polished
-    return _plan(density, effort, sampler, evidence, remaining, polish=False)
+    for standard in _STANDARDS:
+        spare = max(standard.spare * density.cost.spare_draws, standard.for_each * density.n_subjects) - sampler.spent
+        if spare > 0:
+            planned, following = _plan(density, effort, sampler, evidence, remaining, standard)
+            if not planned.wanting or following.allocation.draws(density, evidence.latest.probes > 0) < spare:
+                break
+    return planned, following
 
 
 def _plan(
-    density: Density, effort: Effort, sampler: Sampler, evidence: Evidence, remaining: float, polish: bool
+    density: Density, effort: Effort, sampler: Sampler, evidence: Evidence, remaining: float, standard: _Standard
 ) -> tuple[Effort, Sampler]:
     near, cost = _may_be_last(remaining, effort.remaining, density.n_subjects), density.cost
-    needs = _needs(evidence, density.n_subjects, remaining, near, polish)
+    needs = _needs(evidence, density.n_subjects, remaining, near, standard)
 
     growth = _MOST_GROWTH ** (sampler.rate if near else 1)
     allocation, of_information = _for_information(evidence, sampler, min(needs.information, growth))
@@ -154,8 +168,9 @@ def _plan(
 
     score, loglik = attainable(needs.score, more_points), attainable(needs.loglik, more_points)
     information = attainable(needs.information, more_probes or (more_points and of_information > 1))
-    given_up = (needs.score > 0 and not score) or (evidence.quadratic.doubtful and not (needs.doubtful and information))
-    exhausted = effort.exhausted or (remaining < _NEAR and given_up)
+    noisy = needs.score > 0 and not score and remaining < max(_NEAR, _SIGNAL * evidence.quadratic.step_noise())
+    doubtful = evidence.quadratic.doubtful and not (needs.doubtful and information) and remaining < _NEAR
+    exhausted = effort.exhausted or noisy or doubtful
     # Giving up changes which directions count as flat, so the estimate must be judged once more.
     wanting = score or loglik or information or exhausted != effort.exhausted
     return Effort(near and not information, exhausted, remaining, wanting), sampler._replace(allocation=allocation)

@@ -50,4 +50,4 @@ def with_findings(coordinates: Coordinates, estimate: Estimate, best: Candidate,
             "The model is so costly that no other start was tried. A fit from other values would check this one."
         )
     maxima = tuple(Maximum(each.loglik, each.position.theta) for each in rivals)
-    return replace(estimate, path=best.path, rivals=maxima, notes=tuple(notes))
+    return replace(estimate, path=best.path, rivals=maxima, notes=(*estimate.notes, *notes))

@@ -37,6 +37,7 @@ _SAME_INFORMATION = 0.05  # standard errors, for 100 subjects. With more, the in
 _BESIDE = 1.5  # How far from a corner its sides are tested, in its widths.
 _LONG_WAY = 4  # Steps, after which the subjects' modes are looked for again,
 _SURVEY_WITHIN = 1.0  # once the maximum is within so many standard errors.
+_ROUGH_SE = 0.05  # A relative Monte Carlo error of the standard errors that the user is told of.
 _CALLS = 30  # About as many calls of the model, or their like, as an estimate makes.
 
 
@@ -56,6 +57,11 @@ class State(NamedTuple):
     @property
     def theta(self) -> Tensor:
         return self.path[-1]
+
+
+def _regular(theta: Tensor, problems: dict[int, str]) -> np.ndarray:
+    """Which coordinates have a standard error."""
+    return ~np.isin(np.arange(len(theta)), list(problems))
 
 
 class Refinement:
@@ -112,13 +118,12 @@ class Refinement:
             return self._afresh(state._replace(region=state.region.reopened()))
 
         problems = state.edges.problems(density.coordinates, state.theta, quadratic)
-        regular = ~np.isin(np.arange(len(state.theta)), list(problems))
-        evidence = Evidence(state.latest, state.pooled, quadratic, regular)
+        evidence = Evidence(state.latest, state.pooled, quadratic, _regular(state.theta, problems))
         planned, sampler = effort.plan(density, state.effort, state.sampler, evidence, remaining * self._move)
         state = state._replace(effort=planned, sampler=sampler)
 
         accurate = not planned.wanting and (not state.pooled.poor or sampler.estimates > _PATIENCE)
-        lost_in_noise = noise > NOISE_TOLERANCE and remaining < _SIGNIFICANT * noise
+        lost_in_noise = planned.exhausted and noise > NOISE_TOLERANCE and remaining < _SIGNIFICANT * noise
         if accurate and (arrived or lost_in_noise):
             return self._finished_if_corners_hold(state)
         return self._advanced(state, evidence)
@@ -238,10 +243,14 @@ class Refinement:
         failure = shortfall(quadratic, density.coordinates)
         if integral.poor and not failure:
             failure = f"importance sampling is unreliable for {integral.poor:.0f} subjects"
+        problems = state.edges.problems(density.coordinates, state.theta, quadratic)
+        se_noise = quadratic.se_noise(_regular(state.theta, problems), integral.information_noise)
+        rough = f"The standard errors have a Monte Carlo error of up to {se_noise:.0%}. Less would have taken long."
         return replace(
             estimate,
+            notes=(rough,) if se_noise > _ROUGH_SE and not failure else (),
             covariance=quadratic.covariance if quadratic.concave else estimate.covariance,
-            problems=state.edges.problems(density.coordinates, state.theta, quadratic),
+            problems=problems,
             remaining=quadratic.remaining(),
             noise=quadratic.step_noise(),
             failure=failure,

@@ -23,9 +23,9 @@ from .settings import SAEM
 from .twins import find_twins, widening
 
 # What other starts may cost, in the terms of `Cost.share`: as a rule, and once something has gone wrong.
-_USUAL_BUDGET, _TROUBLED_BUDGET = 1.0, 3.0
+_USUAL_BUDGET, _TROUBLED_BUDGET = 0.4, 0.8
 _MOST_COHORT, _LEAST_COHORT = 100, 16  # subjects
-_SCREENING = 0.1  # What the cohort should make a start cost,
+_SCREENING = 0.05  # What the cohort should make a start cost,
 _USUAL_ITERATIONS, _MOST_ITERATIONS = 16, 40  # if it takes the usual number of iterations.
 # How far below the best SAEM may end and yet be climbed from: in all, and for each subject. It ends short of its top.
 _MARGIN, _MARGIN_FOR_EACH = 12.0, 0.3
