@@ -80,7 +80,7 @@ while not os.path.exists("ended0"):
 def test_a_rank_that_dies_ends_the_other(tmp_path):
     code = """
 if rank:
-    nlme._estimators.saem.Trainer.review = lambda self: os._exit(9)
+    nlme._estimators.saem.Trainer.review = lambda *_: os._exit(9)
 nlme.fit(Oral(), frame)
 """
     (output, status), (_, killed) = run_both(tmp_path, code)

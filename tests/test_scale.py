@@ -122,11 +122,12 @@ def test_an_iteration_stays_on_the_device_and_never_waits_for_the_host(model, se
         density = ModelDensity(model(), as_records(oral_data(8)), device, dtype)
         density._batched = Batched(density.table, density.cells)
         trainer = Trainer(density, nlme.SAEM(**settings), None)
-        trainer.state.path *= 3  # The first visit to a subject searches for its mode until it is found.
+        state = trainer.begin(density.coordinates.start)
+        state = state._replace(path=state.path * 3)  # A subject's first visit searches for its mode until it is found.
         with Watch() as watch:
-            trainer.iterate()
+            state = trainer.iterate(state)
     assert (watch.waits, watch.strays, watch.draws) == ([], [], {"meta"})
-    assert (trainer.state.theta.device, trainer.state.u.device, trainer.state.u.dtype) == (device, device, dtype)
+    assert (state.theta.device, state.subjects.chains.device, state.subjects.chains.dtype) == (device, device, dtype)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")

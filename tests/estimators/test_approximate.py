@@ -69,7 +69,7 @@ def by_hand(rows, method):
 def test_objectives_and_their_exact_gradients(method):
     frame = oral_data(5)
     with density_of(combined(), frame) as density:
-        estimator, theta = Approximated(density, method), density.coordinates.start
+        estimator, theta = Approximated(density, method, torch.Generator()), density.coordinates.start
         point = estimator.at(theta, None)
         slopes = [
             (estimator.at(theta + step, point).loglik - estimator.at(theta - step, point).loglik) / 2e-5

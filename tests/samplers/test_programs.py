@@ -11,6 +11,7 @@ from torchnlme._density.model_density import ModelDensity
 from torchnlme._density.session import running
 from torchnlme._native import program
 from torchnlme._samplers import importance, local
+from torchnlme._samplers.sampler import Sampler
 
 
 class Decay(nlme.Model):
@@ -30,11 +31,12 @@ def estimates(model, data, rough, shift):
     with running():
         density = ModelDensity(model, as_records(data), torch.device("cpu"))
         theta = density.coordinates.start + shift
-        integrator = importance.Integrator(density, torch.Generator().manual_seed(0))
-        integrator.rough[0] = rough
-        integrator.start(theta, density.zeros(density.size, density.dimension))
-        first = integrator.integrate(theta)
-        return first, integrator.integrate(theta, torch.from_numpy(np.linalg.inv(first.outer)))
+        generator = torch.Generator().manual_seed(0)
+        sampler = Sampler.at_first(density, theta, density.zeros(density.size, density.dimension), generator)
+        sampler = sampler._replace(rough=np.array([rough, False, False]))
+        first, sampler = importance.integrate(density, sampler, theta, generator)
+        metric = torch.from_numpy(np.linalg.inv(first.outer))
+        return first, importance.integrate(density, sampler, theta, generator, metric)[0]
 
 
 @pytest.mark.parametrize(("correlated", "rough"), [(False, False), (True, False), (False, True)])

@@ -59,9 +59,9 @@ def test_each_kernel_reaches_a_skewed_conditional(kernel):
     with density_of(model, design(1, [0, 1, 2]).assign(y=[2, 0, 1])) as density:
         theta, u = density.coordinates.start, density.zeros(1, chains, 2)
         if kernel == "monolix":
-            walks = RandomWalks(torch.ones(2))
+            walks = RandomWalks.at_first(torch.ones(2))
             for _ in range(25):
-                u = walks(density, theta, u, torch.eye(2), generator)
+                u, walks = walks(density, theta, u, torch.eye(2), generator)
         else:
             modes = pick(find_modes(density, theta, u[:, :1]))
             u = independent(density, theta, u, modes, kernel, 60, generator)[0].u[:, -1]

@@ -100,7 +100,7 @@ class ModelDensity(Density):
             self.usual_curvature = "expected" if self.gaussian else "differences"
 
     @cached_property
-    def cost(self) -> Cost:  # type: ignore[override]
+    def cost(self) -> Cost:
         solver, kernel = self._traits.loops, self._kernel(VALUE)
         cost = Cost(newton_step=(self.dimension + 1) * (_FAR_OUT if solver else 1))
         # Through a solver, Newton's steps are dear and converge slowly, and a proposal needs no exact mode.
@@ -114,7 +114,7 @@ class ModelDensity(Density):
         return cost._replace(spare_draws=spare, spare_calls=_SPARE_CALLS, free_draws=32)
 
     @cached_property
-    def normal_effects(self) -> NormalEffects | None:  # type: ignore[override]
+    def normal_effects(self) -> NormalEffects | None:
         return normal_effects(self.coordinates) if self.dimension else None
 
     def residual_counts(self) -> dict[int, np.ndarray]:

@@ -16,7 +16,7 @@ from .._samplers.modes import find_modes, pick
 from .._samplers.sampler import Sampler
 from .estimate import Estimate, shortfall
 from .method import Position
-from .newton import Quadratic
+from .newton import Flatness, Quadratic
 from .objective import SHAPES, objective
 
 _TOLERANCE, _BFGS_TOLERANCE = 1e-3, 3e-4  # standard errors
@@ -118,9 +118,14 @@ class Approximated:
         silent, kept = np.zeros_like(information), np.outer(~corners, ~corners)
         outer = point.outer * kept
         derivatives = Derivatives(
-            point.score * ~corners, silent, outer, outer.diagonal(), information * kept, silent[None]
+            score=point.score * ~corners,
+            score_noise=silent,
+            outer=outer,
+            complete=outer.diagonal(),
+            information=information * kept,
+            information_noise=silent[None],
         )
-        return Quadratic(derivatives, self.density.n_subjects, noise_is_final=True)
+        return Quadratic(derivatives, self.density.n_subjects, Flatness(noise_is_final=True))
 
     def _information(self, point: Point, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Central differences of the exact gradient, a hundredth of a standard error apart; and which straddle a

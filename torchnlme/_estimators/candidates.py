@@ -12,7 +12,7 @@ from .landscape import Spot
 from .method import Position
 from .twins import Twin
 
-# In log likelihood. Short of this the start decides: the data cannot tell absorption from elimination, but the user can.
+# In log likelihood. Short of this the start decides: a user can tell absorption from elimination, where data cannot.
 CLEARLY_HIGHER = 8.0
 _SETTLED = 0.5  # standard errors, within which a climb's height is good enough to compare
 _FAILURE = 0.3  # In log likelihood: a climb that failed must be this much higher than one that did not, to be kept.

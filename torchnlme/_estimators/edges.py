@@ -57,7 +57,9 @@ class Edges(NamedTuple):
         turned = (before.score * step > 0) & (after.score * step < 0) & (np.abs(step) < _CORNER * se)
         jump = after.score - before.score + before.information @ step
         # A long step in other coordinates changes this one's score by more than the curvature says.
-        jumped = np.abs(jump) > (_LEAST_JUMP + _THIRD * np.sum((step / se) ** 2)) / se + _SIGNIFICANT * np.sqrt(before.score_noise.diagonal())
+        jumped = np.abs(jump) > (_LEAST_JUMP + _THIRD * np.sum((step / se) ** 2)) / se + _SIGNIFICANT * np.sqrt(
+            before.score_noise.diagonal()
+        )
         found = {
             position: float(_CORNER * se[position])
             for position in np.flatnonzero(turned & jumped).tolist()

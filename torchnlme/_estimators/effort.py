@@ -26,6 +26,7 @@ _FAR = 2.0  # standard errors, beyond which any information will do
 _CUBIC = 1.2  # One subject's third derivative, in standard errors, until the steps have shown it.
 _SIGNAL = 2.5  # Short of near, the step should be this many times its own error,
 _ROUGH_SE_NOISE = 0.15  # and the standard errors this accurate.
+_FAR_PROBES = 1.0  # But not if the probes would take more than this share of the draws that the points take.
 _MOST_GROWTH = 4.0  # of the points, from one estimate to the next
 _SAFETY = 1.2  # Points are raised for this much less variance than is needed.
 _MOST_POINTS = 2048  # For a subject, in each replicate, and for each of `Cost.free_draws`.
@@ -154,6 +155,13 @@ def _plan(
 ) -> tuple[Effort, Sampler]:
     near, cost = _may_be_last(remaining, effort.remaining, density.n_subjects), density.cost
     needs = _needs(evidence, density.n_subjects, remaining, near, standard)
+
+    probing = (
+        evidence.latest.probes.sum()
+        > _FAR_PROBES * float(density.total(sampler.allocation.points.to(density.device))) / density.n_subjects
+    )
+    if probing and not near:
+        needs = needs._replace(information=0.0)
 
     growth = _MOST_GROWTH ** (sampler.rate if near else 1)
     allocation, of_information = _for_information(evidence, sampler, min(needs.information, growth))

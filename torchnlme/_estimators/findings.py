@@ -40,10 +40,10 @@ def with_findings(coordinates: Coordinates, estimate: Estimate, best: Candidate,
     if rivals and rivals[0].loglik > best.loglik - CLEARLY_HIGHER:
         notes.append(_about_rival(coordinates, best, rivals[0]))
     if first.settled and first.loglik < best.loglik - CLEARLY_HIGHER:
-        kind = ", which gives the same typical curves with parameters in swapped roles"
         notes.append(
             f"The start led to a maximum {best.loglik - first.loglik:.1f} lower in log likelihood"
-            f"{kind if are_twins(coordinates, best, first) else ''}. See fit.maxima; SAEM(explore=30) tries no other start."
+            + ", with parameters in swapped roles" * are_twins(coordinates, best, first)
+            + ". See fit.maxima; SAEM(explore=30) would try no other start."
         )
     if state.forgone and state.tried == 1:
         notes.append(

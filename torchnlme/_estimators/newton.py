@@ -4,6 +4,8 @@ The matrices are as small as theta, so this runs in NumPy. Each coordinate is sc
 every threshold independent of units.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 
@@ -22,15 +24,16 @@ _OVERSHOOT = 1.1  # Damping ends when the step is within this factor of its limi
 _MOST_DAMPINGS = 60
 
 
+class Flatness(NamedTuple):
+    """Which directions count as flat, beside those in which no subject has a score."""
+
+    noise_is_final: bool = False  # Those whose curvature cannot be told from zero.
+    on_a_ridge: bool = False  # Those whose curvature is slight.
+    longest: np.ndarray | None = None  # Those in which a standard error is longer than this in some coordinate.
+
+
 class Quadratic:
-    """If `noise_is_final`, a curvature that cannot be told from zero counts as zero.
-
-    If `on_a_ridge`, so does a slight one.
-    """
-
-    def __init__(
-        self, derivatives: Derivatives, n_subjects: int, noise_is_final: bool = False, on_a_ridge: bool = False
-    ) -> None:
+    def __init__(self, derivatives: Derivatives, n_subjects: int, flatness: Flatness) -> None:
         self.derivatives = derivatives
         size = np.sqrt(np.maximum(np.abs(derivatives.information.diagonal()), derivatives.complete))
         self._size = np.where(size > _NO_SIZE, size, 1.0)
@@ -40,11 +43,13 @@ class Quadratic:
 
         flat, rest = self._flat_directions(n_subjects)
         curvatures, directions, noise = self._principal(rest)
-        doubtful = np.abs(curvatures) < _SIGNIFICANT * noise + (_SLIGHT if on_a_ridge else _ROUNDING)
-        if noise_is_final or on_a_ridge:
-            flat = np.hstack([flat, directions[:, doubtful]])
-            curvatures, directions, noise = curvatures[~doubtful], directions[:, ~doubtful], noise[~doubtful]
-            doubtful = doubtful[~doubtful]
+        doubtful = np.abs(curvatures) < _SIGNIFICANT * noise + (_SLIGHT if flatness.on_a_ridge else _ROUNDING)
+        dropped = doubtful & (flatness.noise_is_final or flatness.on_a_ridge)
+        if flatness.longest is not None:
+            extents = np.abs(directions) / (self._size * flatness.longest)[:, None]
+            dropped |= extents.max(0, initial=0.0) ** 2 > np.abs(curvatures)
+        flat, kept = np.hstack([flat, directions[:, dropped]]), ~dropped
+        curvatures, directions, noise, doubtful = curvatures[kept], directions[:, kept], noise[kept], doubtful[kept]
 
         self.sloping = self._slope_along(flat)
         self.unidentified = np.sqrt((flat**2).sum(1)) > _INVOLVED

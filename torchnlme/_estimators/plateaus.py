@@ -11,7 +11,8 @@ from .estimate import Estimate, chiefly
 from .landscape import Landscape, Spot
 
 _STRIDE, _MOST_STRIDES = 1.0, 40  # On a log or logit scale.
-_HIGHER, _FAR_BELOW = 0.05, 10.0  # In log likelihood.
+# In log likelihood: a gain that disproves a bound; one that a weak direction's rise does not explain; and a clear fall.
+_HIGHER, _CLEARLY_HIGHER, _FAR_BELOW = 0.05, 0.5, 5.0
 _SUSPECT = 0.01  # The scores' outer product, over the information. At a regular maximum it is about 1.
 _MOST_SUSPECTS = 3
 _OUT = 2.0  # Standard errors, at which a quadratic is 2 lower on both sides.
@@ -37,16 +38,18 @@ def beyond(landscape: Landscape, coordinates: Coordinates, estimate: Estimate, s
 
     Only log and logit scales have plateaus. A variance at 0 is an ordinary point, where the curvature is the test.
     """
-    best = spot
+    higher = []
     for position, phrase in estimate.problems.items():
         if not coordinates.free[position].link.unit_free or phrase == AT_CORNER:
             continue
-        sides, count = (-1, 1), _MOST_STRIDES // 4
+        sides, count, gain = [-1, 1], _MOST_STRIDES // 4, _CLEARLY_HIGHER
         if phrase.startswith(AT_BOUND):
-            sides, count = ((1,) if phrase == f"{AT_BOUND}, 0" else (-1,)), _MOST_STRIDES
+            sides, count, gain = [1 if phrase == f"{AT_BOUND}, 0" else -1], _MOST_STRIDES, _HIGHER
         for side in sides:
-            best = max([best, *_strides(landscape, spot, position, side, count)], key=lambda each: each.height)
-    return best.theta if best.height > spot.height + _HIGHER else None
+            higher += [
+                each for each in _strides(landscape, spot, position, side, count) if each.height > spot.height + gain
+            ]
+    return max(higher, key=lambda each: each.height).theta if higher else None
 
 
 def _suspects(estimate: Estimate, among: list[int]) -> Iterator[np.ndarray]:
@@ -75,14 +78,11 @@ def with_unbounded(landscape: Landscape, coordinates: Coordinates, estimate: Est
         step = _OUT * estimate.theta.new_tensor(direction)
         low, high = sorted(landscape.beside(spot.theta + side * step, spot).height - spot.height for side in (-1, 1))
         if abs(high) < _LEVEL and low < -_WALL:
-            shares = np.abs(direction) / np.sqrt(np.abs(estimate.covariance.diagonal()).clip(min=1e-300))
-            shares = np.nan_to_num(shares * np.abs(direction) / np.abs(direction).max(), nan=0.0) + 1e-9 * np.abs(
-                direction
-            )
+            shares = np.abs(direction) / estimate.theta.abs().clamp(min=1.0).cpu().numpy()
             involved = np.flatnonzero(shares > _INVOLVED * shares.max()).tolist()
             failure = (
-                f"the likelihood rises for ever along {chiefly(coordinates, shares)}, as when all of a group's outcomes "
-                "are the same. Fix it, take it out, or merge the group with another"
+                f"the likelihood rises for ever along {chiefly(coordinates, shares)}, as when a group's outcomes are "
+                "all the same. Fix it, take it out, or merge the group with another"
             )
             problems = estimate.problems | dict.fromkeys(involved, UNBOUNDED)
             estimate = replace(estimate, failure=failure, problems=problems)

@@ -19,7 +19,7 @@ from .edges import Edges
 from .effort import Effort, Evidence
 from .estimate import NOISE_TOLERANCE, STEP_TOLERANCE, Estimate, shortfall
 from .method import Position
-from .newton import Quadratic
+from .newton import Flatness, Quadratic
 from .pooling import pooled
 from .trust import Region
 
@@ -38,6 +38,7 @@ _BESIDE = 1.5  # How far from a corner its sides are tested, in its widths.
 _LONG_WAY = 4  # Steps, after which the subjects' modes are looked for again,
 _SURVEY_WITHIN = 1.0  # once the maximum is within so many standard errors.
 _ROUGH_SE = 0.05  # A relative Monte Carlo error of the standard errors that the user is told of.
+_SPARE = 0.5  # Of the spare draws, for following a direction that the data hardly limits.
 _CALLS = 30  # About as many calls of the model, or their like, as an estimate makes.
 
 
@@ -84,7 +85,7 @@ class Refinement:
         """The outer product of the scores stands for the information (Berndt, Hall, Hall and Hausman 1974)."""
         first = state.latest
         if first.usable:
-            quadratic = Quadratic(replace(first, information=first.outer), self._density.n_subjects)
+            quadratic = Quadratic(replace(first, information=first.outer), self._density.n_subjects, Flatness())
             state, kept = self._tried(state, quadratic.step(self._reach(state), math.inf), same_information=False)
             if kept:
                 return state._replace(pooled=state.latest)
@@ -107,7 +108,8 @@ class Refinement:
         density = self._density
         if not state.pooled.usable or state.sampler.estimates >= _MOST_ESTIMATES or state.region.collapsed:
             return state._replace(finished=True)
-        quadratic = Quadratic(state.pooled, density.n_subjects, state.effort.exhausted, state.region.on_a_ridge)
+        flatness = state.region.flatness(density.coordinates, noise_is_final=state.effort.exhausted)
+        quadratic = Quadratic(state.pooled, density.n_subjects, flatness)
         remaining, noise = quadratic.remaining(), quadratic.step_noise()
         state = state._replace(metric=torch.from_numpy(quadratic.covariance).to(density.device), remaining=remaining)
 
@@ -202,7 +204,7 @@ class Refinement:
         slack = _SIGNIFICANT * math.sqrt(variance) + 1e-10 * abs(current.loglik)
         if not (trial.usable and trial.loglik >= current.loglik - slack):
             return state._replace(sampler=state.sampler.charged_for(sampler)), False
-        region = state.region.after(trial.loglik, slack)
+        region = state.region.after(trial.loglik, slack, dear=sampler.spent > _SPARE * self._density.cost.spare_draws)
         latest = state.edges.without_held(trial)
         return state._replace(path=(*state.path, theta), sampler=sampler, latest=latest, region=region), True
 
@@ -239,7 +241,7 @@ class Refinement:
             failure = "the model's derivatives are not finite at likely values of the random effects"
             return replace(estimate, failure=failure)
 
-        quadratic = Quadratic(integral, density.n_subjects, noise_is_final=True, on_a_ridge=state.region.on_a_ridge)
+        quadratic = Quadratic(integral, density.n_subjects, state.region.flatness(density.coordinates, True))
         failure = shortfall(quadratic, density.coordinates)
         if integral.poor and not failure:
             failure = f"importance sampling is unreliable for {integral.poor:.0f} subjects"

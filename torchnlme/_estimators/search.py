@@ -275,7 +275,9 @@ class Search:
             loss = widening(density, theta, candidate.position.modes, twin)
             further = distance_from_start(coordinates, theta, twin.shift) > distance_from_start(coordinates, theta)
             if not (further and loss > max(_WIDER, CLEARLY_HIGHER / density.n_subjects)):
-                agenda.append(Start(coordinates.canonical(theta).index_add(0, positions, twin.shift), budget=_TROUBLED_BUDGET))
+                agenda.append(
+                    Start(coordinates.canonical(theta).index_add(0, positions, twin.shift), budget=_TROUBLED_BUDGET)
+                )
         return _with(state, number, candidate)._replace(agenda=(*agenda, *state.agenda))
 
     # Testing it

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._density.coordinates import Coordinates
-from .newton import Quadratic
+from .newton import Flatness, Quadratic
 
 _SHRINKING, _GROWING = 4.0, 3.0  # The radius, against the step that was rejected or kept.
 _MOST_REJECTIONS = 8  # in a row
@@ -14,6 +14,10 @@ _MOST_REJECTIONS = 8  # in a row
 _LONG_STEP, _VAGUE = 0.3, 1.0
 _EXTRAPOLATION = 3.0
 _RIDGE_STEPS, _RIDGE_GAIN = 15, 0.02  # So many steps for so little gain follow a curved ridge.
+# Along a parameter that the data hardly limits, the likelihood may rise a little for a very long way. After so many
+# steps for so little gain, a direction is given up if its standard error is this long on a log or logit scale.
+_LEVEL_STEPS, _LEVEL_GAIN, WEAK = 4, 0.15, 2.0
+_LEVEL_IF_DEAR = 0.6  # The gain in its place, once the steps have taken all that can be spared.
 
 
 class Region(NamedTuple):
@@ -22,6 +26,7 @@ class Region(NamedTuple):
     rejections: int = 0  # in a row
     heights: tuple[float, ...] = ()  # The log likelihood after each step that was kept.
     on_a_ridge: bool = False  # As a network's weights are.
+    level: bool = False  # Whether weak directions have been given up.
 
     @classmethod
     def at_first(cls, size: int) -> "Region":
@@ -48,8 +53,15 @@ class Region(NamedTuple):
     def reopened(self) -> "Region":
         return self._replace(radius=math.inf, rejections=0)
 
-    def after(self, height: float, slack: float) -> "Region":
+    def after(self, height: float, slack: float, dear: bool) -> "Region":
         """A step has reached this log likelihood, in which a difference of `slack` may be noise."""
         heights = (*self.heights, height)
-        level = len(heights) > _RIDGE_STEPS and abs(height - heights[-_RIDGE_STEPS]) < _RIDGE_GAIN + slack
-        return self._replace(heights=heights, on_a_ridge=self.on_a_ridge or level)
+        ridge = len(heights) > _RIDGE_STEPS and abs(height - heights[-_RIDGE_STEPS]) < _RIDGE_GAIN + slack
+        level = len(heights) >= _LEVEL_STEPS and np.ptp(heights[-_LEVEL_STEPS:]) < (
+            _LEVEL_IF_DEAR if dear else _LEVEL_GAIN
+        )
+        return self._replace(heights=heights, on_a_ridge=self.on_a_ridge or ridge, level=self.level or bool(level))
+
+    def flatness(self, coordinates: Coordinates, noise_is_final: bool) -> Flatness:
+        logged = np.array([entry.link.unit_free for entry in coordinates.free], dtype=bool)
+        return Flatness(noise_is_final, self.on_a_ridge, np.where(logged, WEAK, np.inf) if self.level else None)

@@ -22,6 +22,7 @@ _FEWEST_STARTS, _MOST_STARTS = 16, 256
 _SCATTER = 1.3  # The scale of the starts' logistic distribution, on a log or logit scale.
 _STEPS_FOR_EACH, _LONGEST_STEP = 5, 1.5
 _DAMPING = 1e-3  # At first, as a share of the mean curvature.
+_STALLED = 0.7  # The share of its misfit that a search has left after as many more steps as it has unknowns.
 _DIFFERENCE = 1e-4  # Well above a solver's error.
 _LOG_LIKE = 0.02  # Curves are compared on a log scale, down to this share of their peak.
 _SAME_CURVES = 1e-4  # The root mean square of their difference, on that scale.
@@ -50,9 +51,11 @@ def _solved(residuals: Residuals, shifts: np.ndarray) -> np.ndarray:
     """Where each search ends."""
     identity, damping = np.eye(shifts.shape[1]), np.full((len(shifts), 1, 1), _DAMPING)
     shifts, (values, slopes) = shifts.copy(), _linearised(residuals, shifts)
-    squares = (values * values).mean(1)
+    squares, earlier = (values * values).mean(1), [np.full(len(shifts), np.inf)] * len(identity)
     for _ in range(_STEPS_FOR_EACH * len(identity)):
-        left = np.flatnonzero(squares > (_SAME_CURVES / 10) ** 2)
+        # A search ends when it has arrived, has come home, or has stalled.
+        going = (squares > (_SAME_CURVES / 2) ** 2) & (np.linalg.norm(shifts, axis=1) > _APART / 2)
+        left, earlier = np.flatnonzero(going & (squares < _STALLED * earlier[0])), [*earlier[1:], squares.copy()]
         if not len(left):
             break
         normal = slopes[left] @ slopes[left].swapaxes(1, 2)
@@ -109,7 +112,8 @@ def _own_twins(density: Density, theta: Tensor, positions: list[int], count: int
     shifts = _solved(residuals, _starts(theta[positions].cpu().numpy() / sizes, count)) @ determined
     values, slopes = _linearised(residuals, shifts)
 
-    known, twins, units = [np.zeros(size)], [], sizes[:, None] / sizes
+    known, units = [np.zeros(size)], sizes[:, None] / sizes
+    twins: list[np.ndarray] = []
     for number in np.flatnonzero((values * values).mean(1) < _SAME_CURVES**2):
         if len(twins) < _MOST_TWINS and np.linalg.norm(np.array(known) - shifts[number], axis=1).min() > _APART:
             known.append(shifts[number])

@@ -14,6 +14,8 @@ from .transitions import normal
 _RANDOM_STARTS, _MOST_STEPS, _USUAL_STEPS = 6, 40, 20
 _MOST_ROUNDS, _QUIET_ROUNDS = 12, 2
 _AFFORDABLE = 0.25  # In the terms of `Cost.share`.
+# Random starts are tried on so many subjects first, and on all if one has a second mode with even this log share.
+_PILOT, _FAINT = 32, -25.0
 _SPREAD = 1.5  # Of the random starts, in prior SDs. A mode far out has its basin further out still.
 _APART = 4.0  # The squared distance, in SDs, beyond which a second search has found a second mode.
 _SLIGHT = -7.0  # The log of a mode's mass, over the largest, below which it is left out.
@@ -44,12 +46,12 @@ def _distinct(found: Modes) -> tuple[Tensor, Tensor]:
     return torch.stack(chosen, 1), torch.stack(masses, 1).softmax(1)
 
 
-def _rivals(found: Modes) -> tuple[Modes, Tensor]:
+def _rivals(found: Modes, least: float = _SLIGHT) -> tuple[Modes, Tensor]:
     """Each subject's greatest mode, and whether it has another that counts."""
     log_mass = found.log_mass()
     greatest, which = log_mass.max(1)
     best = pick(found, which)
-    return best, ((_distances(found, best) > _APART) & (log_mass > greatest[:, None] + _SLIGHT)).any(1)
+    return best, ((_distances(found, best) > _APART) & (log_mass > greatest[:, None] + least)).any(1)
 
 
 def _on_modes(found: Modes, subjects: Tensor, width: int) -> Survey:
@@ -101,6 +103,11 @@ def at_modes(density: Density, theta: Tensor, starts: Tensor, subjects: Tensor, 
     size, cost, width = density.dimension, density.cost, len(density.expand(theta).factor)
     each_round = cost.share(_RANDOM_STARTS * len(subjects) * _USUAL_STEPS * cost.newton_step, 2 * _MOST_STEPS)
     rounds, parts = min(int(_AFFORDABLE / each_round), _MOST_ROUNDS), []
+    if rounds and len(subjects) > 2 * _PILOT:
+        pilot = torch.linspace(0, len(subjects) - 1, _PILOT, device="cpu").long()
+        rounds *= bool(
+            _rivals(_searched(density, theta, starts[pilot], subjects[pilot], 1, generator), _FAINT)[1].any()
+        )
     for chunk in density.chunks(torch.arange(len(subjects)), 8 * (size + 1) ** 2):
         found = _searched(density, theta, starts[chunk], subjects[chunk], rounds, generator)
         parts.append(_on_modes(found, subjects[chunk], width))
