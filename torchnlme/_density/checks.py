@@ -31,16 +31,25 @@ def check_start(density: ModelDensity) -> None:
     start = density.coordinates.start
     failed = density.log_joint(start, density.zeros(1, 1, density.dimension))[:, 0].isinf().cpu().numpy()
     if failed.any() and density.dimension:
-        # The typical subject need not explain every row, if each subject's own parameters can.
-        generator = torch.Generator(density.device).manual_seed(0)
-        u = _SPREAD * torch.randn(
-            1, _DRAWS, density.dimension, generator=generator, dtype=density.dtype, device=density.device
-        )
-        for chunk in density.chunks(density.everyone[failed], _DRAWS * density.coordinates.width):
-            failed[chunk.numpy()] = density.log_joint(start, u, chunk).isinf().all(1).cpu().numpy()
+        failed[failed] = ~_explicable(density, density.everyone[failed])
     if failed.any():
         _explain(density, int(np.flatnonzero(failed)[density.table.subjects[failed].argmin()]))
     warn_of_gaps(density, np.zeros(len(density.records), dtype=bool))
+
+
+def _explicable(density: ModelDensity, subjects: torch.Tensor) -> np.ndarray:
+    """Whether each has a likelihood at some random effects. The typical subject need not explain every row.
+
+    But it needs a prediction for each: where it has none, the model is more likely wrong than the start.
+    """
+    start, generator = density.coordinates.start, torch.Generator(density.device).manual_seed(0)
+    typical = density.predictions(density.coordinates.means(start, subjects)[:, None], subjects)
+    if typical is not None and typical.isnan().any():
+        return np.zeros(len(subjects), dtype=bool)
+    shape = 1, _DRAWS, density.dimension
+    u = _SPREAD * torch.randn(shape, generator=generator, dtype=density.dtype, device=density.device)
+    chunks = density.chunks(subjects, _DRAWS * density.coordinates.width)
+    return torch.cat([density.log_joint(start, u, chunk).isfinite().any(1) for chunk in chunks]).cpu().numpy()
 
 
 def warn_of_gaps(density: ModelDensity, undefined: np.ndarray) -> None:

@@ -19,7 +19,4 @@ class NormalEffects(NamedTuple):
     blocks: Tensor  # `[effects, effects]`: 1 where the covariance may be other than 0.
     angles: Tensor  # The correlations, in theta.
     angles_of: Callable[[Tensor], Tensor]  # Their values, from a correlation matrix.
-
-    @property
-    def coordinates(self) -> list[int]:
-        return [*self.coefficients.tolist(), *self.sds.tolist(), *self.angles.tolist()]
+    coordinates: frozenset[int]  # All of those in theta.

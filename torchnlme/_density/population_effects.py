@@ -45,4 +45,7 @@ def normal_effects(population: Population) -> NormalEffects:
         blocks=blocks,
         angles=angles,
         angles_of=lambda correlation: correlations.angles(correlation)[numbers],
+        coordinates=frozenset(
+            [each[0] for each in coefficients] + [position[slot] for slot in sds] + [each[1] for each in open_pairs]
+        ),
     )

@@ -15,17 +15,17 @@ from .simulation import COLD_STEPS, STEPS, Subjects, simulate
 
 BATCH = 2_000  # Subjects enough to come near the maximum. Newton's method then uses them all.
 _DRAWS = 256  # Subjects times chains, at least.
-_REVIEW_EVERY = 2  # iterations. Only a review waits for the device.
 _STALLED = 32  # Rejections in a row, after which a subject also gets Monolix's kernels.
 _WIDE = 0.5  # The least starting SD, on a log, logit or probit scale.
 _STEP_POWER = 0.7  # The paper's.
 # How far an SD may fall in an iteration: by default; when annealing, as in Monolix; and with no limit.
 _HALVING, _ANNEALING, _FREE_FALL = 0.5, math.sqrt(0.95), 1e-3
-# Exploring ends when the likelihood gains less than this between reviews: in all, and for each subject.
+# Exploring ends when the likelihood gains less than this in two iterations: in all, and for each subject.
 _LEVEL, _LEVEL_FOR_EACH = 0.5, 0.02
 # Iterations of the two phases. Newton's method takes over from nearby; without it, SAEM must get all the way.
 _LEAST_EXPLORING, _LEAST_EXPLORING_ALONE, _MOST_FURTHER = 6, 100, 150
-_SMOOTHING, _SMOOTHING_ALONE = 2, 200
+_LEAST_IF_FAST = 4  # Where closed forms make the gains fall quickly.
+_SMOOTHING, _SMOOTHING_ALONE = 1, 200
 _CALLS = 12  # About as many calls of the model, or their like, as an iteration makes.
 
 
@@ -39,8 +39,7 @@ class State(NamedTuple):
     walks: RandomWalks  # Monolix's kernels, which adapt.
     explored: int | None  # The number of exploring iterations, once it is known.
     stalled: Tensor | None = None  # The rows of the subjects that also get Monolix's kernels.
-    height: float = -math.inf  # Laplace's approximation to the log likelihood, at the last review,
-    gain: float = math.inf  # and its rise since the review before.
+    heights: tuple[float, ...] = ()  # Laplace's approximation to the log likelihood, in each exploring iteration.
 
     @property
     def iteration(self) -> int:
@@ -94,8 +93,8 @@ class Trainer:
         return None if state.explored is None else state.explored + self._smooth - state.iteration
 
     def step(self, state: State) -> State:
-        state = self.iterate(state)
-        return state if state.iteration % _REVIEW_EVERY else self.review(state)
+        """Only the review waits for the device."""
+        return self.review(self.iterate(state))
 
     def _who(self, rows: Tensor | None) -> Tensor | None:
         """The subjects in these rows of the state. None is all."""
@@ -179,14 +178,24 @@ class Trainer:
 
     def review(self, state: State) -> State:
         """Find the subjects whose proposal is failing, and decide whether exploring is over."""
-        settings = self._settings
         stalled = torch.nonzero(state.subjects.rejections.amax(1) >= _STALLED)[:, 0].cpu()
         state = state._replace(stalled=stalled if len(stalled) else None)
         if state.explored is not None:
             return state
-        height = self._height(state)
+        state = state._replace(heights=(*state.heights, self._height(state)))
+        return state._replace(explored=state.iteration) if self._explored(state) else state
+
+    def _explored(self, state: State) -> bool:
+        settings = self._settings
         handed_over = settings.refine and self._is_fast(state) and not settings.anneal
         least = _LEAST_EXPLORING if handed_over else _LEAST_EXPLORING_ALONE
-        level = height - state.height < _LEVEL + _LEVEL_FOR_EACH * self._share * self._density.n_subjects
-        over = (level and state.iteration >= least) or state.iteration >= least + _MOST_FURTHER
-        return state._replace(explored=state.iteration if over else None, height=height, gain=height - state.height)
+        if state.iteration < _LEAST_IF_FAST:
+            return False
+        first, second, third = state.heights[-3:]
+        level = _LEVEL + _LEVEL_FOR_EACH * self._share * self._density.n_subjects
+        if state.iteration >= least:
+            return third - first < level or state.iteration >= least + _MOST_FURTHER
+        # EM converges linearly, so Aitken's extrapolation gives the gain that is left.
+        before, gain = second - first, third - second
+        closed = handed_over and self._cohort is None and not len(self._mstep.others)
+        return closed and gain < before and gain * gain < level * (before - gain)

@@ -175,13 +175,13 @@ class Search:
                 return state
             if self._landscape.subjects is not None or self._settings not in (None, SAEM()):
                 return state._replace(trial=Trial(self._trainer(False).begin(now.theta), False, path[:-1]))
-        elif state.candidates and self._far_below(state, now.height, self._density.n_subjects):
+        elif state.candidates and self._far_below(state, now.heights[-1]):
             return state
         return self._begun(state, path[:-1], now.theta, modes)
 
-    def _far_below(self, state: State, height: float, subjects: int) -> bool:
+    def _far_below(self, state: State, height: float) -> bool:
         """For Laplace's approximation on all the subjects."""
-        margin = _MARGIN + _MARGIN_FOR_EACH * subjects
+        margin = _MARGIN + _MARGIN_FOR_EACH * self._density.n_subjects
         return math.isfinite(height) and height < state.candidates[self.best(state)].loglik - margin
 
     def _spotted(self, candidate: Candidate) -> tuple[Candidate, Spot]:

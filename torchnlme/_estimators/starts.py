@@ -46,7 +46,7 @@ def on_the_datas_scale(density: Density, theta: Tensor, subjects: Tensor | None)
     for number in [*range(len(positions))] * min(len(positions), 2):
         shifts = shift.repeat(len(grid), 1)
         shifts[:, number] = grid
-        values = typical(shifts)[0]
+        values = typical(shifts)
         heights = _pooled(density, values) / density.total(torch.ones_like(values))
         tolerated = grid[heights >= heights.max() - _TOLERATED]
         # One that the data tolerates at any size is no SD, or has nothing to do with these subjects.
@@ -70,5 +70,5 @@ def scattered(density: Density, centre: Tensor, subjects: Tensor | None, generat
         return centre + _SCATTER * normal(centre, generator) * coordinates.reach.isfinite()
     typical = Typical(density, on_the_datas_scale(density, centre, subjects), subjects, positions)
     shifts = _SCATTER * typical.sizes * normal(centre, generator, _TOURNAMENT, len(positions))
-    shift = shifts[_pooled(density, typical(shifts)[0]).argmax()]
+    shift = shifts[_pooled(density, typical(shifts)).argmax()]
     return on_the_datas_scale(density, centre.index_add(0, coordinates.index(positions), shift), subjects)

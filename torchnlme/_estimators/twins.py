@@ -20,7 +20,7 @@ from .typical import Typical
 _ROWS_FOR_EACH = 4  # typical value
 _FEWEST_STARTS, _MOST_STARTS = 16, 256
 _SCATTER = 1.3  # The scale of the starts' logistic distribution, on a log or logit scale.
-_STEPS_FOR_EACH, _LONGEST_STEP = 5, 1.5
+_STEPS_FOR_EACH, _LONGEST_STEP = 5, 2.0
 _DAMPING = 1e-3  # At first, as a share of the mean curvature.
 _STALLED = 0.7  # The share of its misfit that a search has left after as many more steps as it has unknowns.
 _DIFFERENCE = 1e-4  # Well above a solver's error.

@@ -14,13 +14,15 @@ class Typical:
 
     def __init__(self, density: Density, theta: Tensor, subjects: Tensor | None, positions: list[int]) -> None:
         expansion = self._expansion = density.expand(theta)
-        self._subjects, self.mean = subjects, expansion.mean(subjects)
+        self._density, self._subjects = density, density.everyone if subjects is None else subjects
+        self.mean = expansion.mean(subjects)
         self.slopes = expansion.mean_slopes(subjects)[0][:, [expansion.local[position] for position in positions]]
         self.sizes = expansion.sizes @ self.slopes  # A change over which the model may be far from linear.
 
-    def __call__(self, shifts: Tensor, mean: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """For `[shifts, positions]`: the log likelihoods, `[subjects, shifts]`, and their gradients in the shift."""
-        inputs = (self.mean if mean is None else mean)[:, None] + shifts @ self.slopes.T
-        results = self._expansion.gradient(inputs, self._subjects)
-        values = results[..., 0].nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-        return values, results[..., 1:].nan_to_num(0.0, 0.0, 0.0) @ self.slopes
+    def __call__(self, shifts: Tensor) -> Tensor:
+        """`[subjects, shifts]`, for `[shifts, positions]`."""
+        density, moves = self._density, shifts @ self.slopes.T
+        mean, parts = self.mean.expand(len(self._subjects), -1), []
+        for rows in density.chunks(torch.arange(len(mean), device="cpu"), 2 * moves.numel()):
+            parts.append(self._expansion.gradient(mean[rows, None] + moves, self._subjects[rows]))
+        return torch.cat(parts)[..., 0].nan_to_num(-torch.inf, -torch.inf, -torch.inf)

@@ -13,8 +13,8 @@ from .transitions import normal
 
 _RANDOM_STARTS, _MOST_STEPS, _USUAL_STEPS = 6, 40, 20
 _MOST_ROUNDS, _QUIET_ROUNDS = 12, 2
-_AFFORDABLE = 0.25  # In the terms of `Cost.share`.
-# Random starts are tried on so many subjects first, and on all if one has a second mode with even this log share.
+_IF_NEEDED, _IN_CASE = 0.5, 0.125  # What they may cost, as `Cost.share` has it.
+# They are tried on so many subjects first. A second mode with even this log share hints that others have one.
 _PILOT, _FAINT = 32, -25.0
 _SPREAD = 1.5  # Of the random starts, in prior SDs. A mode far out has its basin further out still.
 _APART = 4.0  # The squared distance, in SDs, beyond which a second search has found a second mode.
@@ -84,7 +84,13 @@ def _searched(
     def searches(*known: Tensor) -> Modes:
         others = _SPREAD * normal(starts, generator, len(subjects), _RANDOM_STARTS // 2 * (rounds > 0), starts.shape[2])
         begin = torch.cat([*known, others, -others], 1)
-        return find_modes(density, theta, begin, subjects=subjects, most_steps=_MOST_STEPS)
+        found = find_modes(density, theta, begin, subjects=subjects, most_steps=_MOST_STEPS)
+        # What looks like a second mode may be a search that is still on its way along a ridge.
+        rows = torch.nonzero(_rivals(found, _FAINT)[1])[:, 0]
+        if not len(rows):
+            return found
+        further = find_modes(density, theta, found.centre[rows], subjects=subjects[rows.cpu()], most_steps=_MOST_STEPS)
+        return Modes(*(part.index_copy(0, rows, other) for part, other in zip(found, further)))
 
     found = searches(starts, torch.zeros_like(starts[:, :1]))
     if rounds < 2 or not _rivals(found)[1].any():
@@ -98,16 +104,29 @@ def _searched(
     return found
 
 
+def _rounds(density: Density, theta: Tensor, starts: Tensor, subjects: Tensor, generator: torch.Generator) -> int:
+    """Of random starts. With many subjects, a pilot shows how much they are worth."""
+    cost = density.cost
+
+    def affordable(count: int, share: float) -> int:
+        each = cost.share(_RANDOM_STARTS * count * _USUAL_STEPS * cost.newton_step, 2 * _MOST_STEPS)
+        return min(int(share / each), _MOST_ROUNDS)
+
+    if len(subjects) <= 2 * _PILOT:
+        return affordable(len(subjects), _IF_NEEDED / 2)
+    if not affordable(_PILOT, _IN_CASE):
+        return 0
+    pilot = torch.linspace(0, len(subjects) - 1, _PILOT, device="cpu").long()
+    found = _searched(density, theta, starts[pilot], subjects[pilot], 1, generator)
+    if _rivals(found)[1].any():
+        return max(affordable(len(subjects), _IF_NEEDED), 1)
+    return affordable(len(subjects), _IN_CASE) if _rivals(found, _FAINT)[1].any() else 0
+
+
 def at_modes(density: Density, theta: Tensor, starts: Tensor, subjects: Tensor, generator: torch.Generator) -> Survey:
     """The searches begin at `starts`, `[subjects, searches, dimension]`, at 0, and at random if that is affordable."""
-    size, cost, width = density.dimension, density.cost, len(density.expand(theta).factor)
-    each_round = cost.share(_RANDOM_STARTS * len(subjects) * _USUAL_STEPS * cost.newton_step, 2 * _MOST_STEPS)
-    rounds, parts = min(int(_AFFORDABLE / each_round), _MOST_ROUNDS), []
-    if rounds and len(subjects) > 2 * _PILOT:
-        pilot = torch.linspace(0, len(subjects) - 1, _PILOT, device="cpu").long()
-        rounds *= bool(
-            _rivals(_searched(density, theta, starts[pilot], subjects[pilot], 1, generator), _FAINT)[1].any()
-        )
+    size, width = density.dimension, len(density.expand(theta).factor)
+    rounds, parts = _rounds(density, theta, starts, subjects, generator) if size else 0, []
     for chunk in density.chunks(torch.arange(len(subjects)), 8 * (size + 1) ** 2):
         found = _searched(density, theta, starts[chunk], subjects[chunk], rounds, generator)
         parts.append(_on_modes(found, subjects[chunk], width))
