@@ -10,6 +10,7 @@ from .._density.density import Density
 from .._samplers.modes import find_modes, pick
 
 _TOLERANCE, _MOST_STEPS = 1e-5, 40  # Of the search for the modes.
+_USUAL_STEPS, _CALLS = 16, 4  # About as many as a spot takes.
 _REMOTE = 30.0  # prior SDs, beyond which no search begins
 _DEPTH = 0.5  # A valley is at least this deep, in log likelihood.
 _BETWEEN = (0.5, 0.2, 0.8)  # Where a valley is looked for, as shares of the way.
@@ -33,6 +34,7 @@ class Landscape:
     def __init__(self, density: Density, count: int) -> None:
         self._density, self.subjects = density, spread_evenly(density, count)
         self.count = min(count, density.n_subjects)
+        self.cost = density.cost.share(self.count * _USUAL_STEPS * density.cost.newton_step, _CALLS)  # Of one spot.
 
     def own(self, values: Tensor) -> Tensor:
         """From values for all subjects, those for its own."""

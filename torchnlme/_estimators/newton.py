@@ -18,6 +18,7 @@ _NO_SIZE = 1e-60  # A coordinate whose information has a smaller root is not sca
 _SLIGHT = 2e-3  # Just off a curved ridge there is a little curvature.
 _EXACTLY_FLAT = 1e-8  # In place of that, where the subjects are too few for their scores to show a ridge.
 _INVOLVED = 0.03  # The share of a flat direction from which a coordinate counts as part of it.
+_DOMINATED = 3.0  # So does one that has this many times as much variance from weak directions as from the others.
 _SLOPE, _SLOPE_ERRORS = 0.1, 5.0  # A flat direction slopes if its score exceeds this, and so many Monte Carlo errors.
 _VAGUE = 10.0  # A standard error of this many times a coordinate's reach is as good as none.
 _OVERSHOOT = 1.1  # Damping ends when the step is within this factor of its limits.
@@ -44,22 +45,34 @@ class Quadratic:
         flat, rest = self._flat_directions(n_subjects)
         curvatures, directions, noise = self._principal(rest)
         doubtful = np.abs(curvatures) < _SIGNIFICANT * noise + (_SLIGHT if flatness.on_a_ridge else _ROUNDING)
-        dropped = doubtful & (flatness.noise_is_final or flatness.on_a_ridge)
-        if flatness.longest is not None:
-            extents = np.abs(directions) / (self._size * flatness.longest)[:, None]
-            dropped |= extents.max(0, initial=0.0) ** 2 > np.abs(curvatures)
-        flat, kept = np.hstack([flat, directions[:, dropped]]), ~dropped
+        nil = doubtful & (flatness.noise_is_final or flatness.on_a_ridge)
+        weak = ~nil & self._longer(flatness.longest, curvatures, directions)
+        flat, kept = np.hstack([flat, directions[:, nil]]), ~nil & ~weak
+        self.sloping = self._slope_along(np.hstack([flat, directions[:, weak]]))
+        # No step goes along a weak direction, but the standard errors allow for it.
+        self.weak_covariance = self._inverse(
+            np.maximum(np.abs(curvatures), noise + _ROUNDING)[weak], directions[:, weak]
+        )
         curvatures, directions, noise, doubtful = curvatures[kept], directions[:, kept], noise[kept], doubtful[kept]
 
-        self.sloping = self._slope_along(flat)
-        self.unidentified = np.sqrt((flat**2).sum(1)) > _INVOLVED
         self.doubtful = bool(doubtful.any())  # More points are needed to tell some curvature from zero.
         self.concave = bool((curvatures > 0).all())
         self._rising = (curvatures < 0) & ~doubtful
         self._curvatures, self._directions = np.maximum(np.abs(curvatures), 2 * noise + _ROUNDING), directions
-        self.covariance = directions / self._curvatures @ directions.T / self._square
+        self.covariance = self._inverse(self._curvatures, directions)
         self.se = np.sqrt(self.covariance.diagonal())
+        self.unidentified = np.sqrt((flat**2).sum(1)) > _INVOLVED
+        self.unidentified |= self.weak_covariance.diagonal() > _DOMINATED * self.covariance.diagonal()
         self.conditional_se = 1 / np.sqrt(np.maximum(np.abs(derivatives.information.diagonal()), 1e-300))
+
+    def _inverse(self, curvatures: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        return directions / curvatures @ directions.T / self._square
+
+    def _longer(self, longest: np.ndarray | None, curvatures: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """The directions in which a standard error exceeds `longest` in some coordinate."""
+        if longest is None:
+            return np.zeros(len(curvatures), dtype=bool)
+        return (np.abs(directions) / (self._size * longest)[:, None]).max(0, initial=0.0) ** 2 > np.abs(curvatures)
 
     def _slope_along(self, flat: np.ndarray) -> np.ndarray:
         """The part of the score that lies along these directions, where it is more than noise."""

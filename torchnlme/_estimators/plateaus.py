@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 from torch import Tensor
 
-from .._density.coordinates import AT_BOUND, AT_CORNER, Coordinates
+from .._density.coordinates import AT_BOUND, AT_CORNER, UNIDENTIFIED, Coordinates
 from .estimate import Estimate, chiefly
 from .landscape import Landscape, Spot
 
-_STRIDE, _MOST_STRIDES = 1.0, 40  # On a log or logit scale.
+# On a log or logit scale: a stride, a longer one for a costly model, and how far a walk goes from a bound and otherwise.
+_STRIDE, _LONG_STRIDE, _FROM_A_BOUND, _NEARBY = 1.0, 3.0, 40.0, 6.0
+_USUAL_STRIDES, _AFFORDABLE = 16, 0.3  # For one coordinate; and what all may cost, as `Cost.share` has it.
 # In log likelihood: a gain that disproves a bound; one that a weak direction's rise does not explain; and a clear fall.
 _HIGHER, _CLEARLY_HIGHER, _FAR_BELOW = 0.05, 0.5, 5.0
 _SUSPECT = 0.01  # The scores' outer product, over the information. At a regular maximum it is about 1.
@@ -21,35 +23,46 @@ _INVOLVED = 0.3  # Of the largest share in a direction.
 UNBOUNDED = "has no finite maximum"
 
 
-def _strides(landscape: Landscape, spot: Spot, position: int, side: int, count: int) -> Iterator[Spot]:
+def _walk(landscape: Landscape, spot: Spot, position: int, stride: float, distance: float) -> list[Spot]:
     """Along one coordinate, until the likelihood has clearly fallen."""
-    last = spot
-    for _ in range(count):
-        theta = last.theta.clone()
-        theta[position] += side * _STRIDE
-        last = landscape.beside(theta, last)
-        yield last
-        if last.height < spot.height - _FAR_BELOW:
-            return
+    spots = [spot]
+    while len(spots) * abs(stride) <= distance and spots[-1].height > spot.height - _FAR_BELOW:
+        theta = spots[-1].theta.clone()
+        theta[position] += stride
+        spots.append(landscape.beside(theta, spots[-1]))
+    return spots
 
 
-def beyond(landscape: Landscape, coordinates: Coordinates, estimate: Estimate, spot: Spot) -> Tensor | None:
-    """A higher theta, if walking away from a bound or along a flat coordinate finds one.
+def walked(
+    landscape: Landscape, coordinates: Coordinates, estimate: Estimate, spot: Spot
+) -> tuple[Estimate, Tensor | None]:
+    """Walk both ways along each flat coordinate. Also gives a higher theta, if that finds one.
 
-    Only log and logit scales have plateaus. A variance at 0 is an ordinary point, where the curvature is the test.
+    A coordinate is at its bound only if the likelihood falls on one side and not on the other. Only log and logit scales
+    have plateaus: a variance at 0 is an ordinary point, where the curvature is the test.
     """
-    higher = []
-    for position, phrase in estimate.problems.items():
-        if not coordinates.free[position].link.unit_free or phrase == AT_CORNER:
+    flat = {
+        position: phrase
+        for position, phrase in estimate.problems.items()
+        if coordinates.free[position].link.unit_free and phrase != AT_CORNER
+    }
+    thorough = _USUAL_STRIDES * len(flat) * landscape.cost < _AFFORDABLE
+    stride, problems, higher = _STRIDE if thorough else _LONG_STRIDE, dict(estimate.problems), []
+    for position, phrase in flat.items():
+        bound = phrase.startswith(AT_BOUND)
+        if not (bound or thorough):
             continue
-        sides, count, gain = [-1, 1], _MOST_STRIDES // 4, _CLEARLY_HIGHER
-        if phrase.startswith(AT_BOUND):
-            sides, count, gain = [1 if phrase == f"{AT_BOUND}, 0" else -1], _MOST_STRIDES, _HIGHER
-        for side in sides:
-            higher += [
-                each for each in _strides(landscape, spot, position, side, count) if each.height > spot.height + gain
-            ]
-    return max(higher, key=lambda each: each.height).theta if higher else None
+        inward = stride if phrase == f"{AT_BOUND}, 0" else -stride
+        inside = _walk(landscape, spot, position, inward, _FROM_A_BOUND if bound else _NEARBY)
+        outside = _walk(landscape, spot, position, -inward, _LONG_STRIDE if bound else _NEARBY)
+        higher += [
+            each for each in inside + outside if each.height > spot.height + (_HIGHER if bound else _CLEARLY_HIGHER)
+        ]
+        falls = [walk[-1].height < spot.height - _CLEARLY_HIGHER for walk in (inside, outside)]
+        if falls != [True, False]:
+            problems[position] = UNIDENTIFIED
+    highest = max(higher, key=lambda each: each.height, default=None)
+    return replace(estimate, problems=problems), highest and highest.theta
 
 
 def _suspects(estimate: Estimate, among: list[int]) -> Iterator[np.ndarray]:

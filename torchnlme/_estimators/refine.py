@@ -251,7 +251,7 @@ class Refinement:
         return replace(
             estimate,
             notes=(rough,) if se_noise > _ROUGH_SE and not failure else (),
-            covariance=quadratic.covariance if quadratic.concave else estimate.covariance,
+            covariance=quadratic.covariance + quadratic.weak_covariance if quadratic.concave else estimate.covariance,
             problems=problems,
             remaining=quadratic.remaining(),
             noise=quadratic.step_noise(),

@@ -24,7 +24,8 @@ _HALVING, _ANNEALING, _FREE_FALL = 0.5, math.sqrt(0.95), 1e-3
 _LEVEL, _LEVEL_FOR_EACH = 0.5, 0.02
 # Iterations of the two phases. Newton's method takes over from nearby; without it, SAEM must get all the way.
 _LEAST_EXPLORING, _LEAST_EXPLORING_ALONE, _MOST_FURTHER = 6, 100, 150
-_LEAST_IF_FAST = 4  # Where closed forms make the gains fall quickly.
+_LEAST_IF_FAST = 4  # Where closed forms make the gains fall quickly,
+_LIGHT = 5e6  # and the spare draws are so many that one more of Newton's steps costs no more than the iterations saved.
 _SMOOTHING, _SMOOTHING_ALONE = 1, 200
 _CALLS = 12  # About as many calls of the model, or their like, as an iteration makes.
 
@@ -198,4 +199,9 @@ class Trainer:
         # EM converges linearly, so Aitken's extrapolation gives the gain that is left.
         before, gain = second - first, third - second
         closed = handed_over and self._cohort is None and not len(self._mstep.others)
-        return closed and gain < before and gain * gain < level * (before - gain)
+        return (
+            closed
+            and self._density.cost.spare_draws > _LIGHT
+            and gain < before
+            and gain * gain < level * (before - gain)
+        )

@@ -25,6 +25,7 @@ from .twins import find_twins, widening
 # What other starts may cost, in the terms of `Cost.share`: as a rule, and once something has gone wrong.
 _USUAL_BUDGET, _TROUBLED_BUDGET = 0.4, 0.8
 _MOST_COHORT, _LEAST_COHORT = 100, 16  # subjects
+_COHORT_FOR_EACH = 2  # Subjects for each parameter, at least.
 _SCREENING = 0.05  # What the cohort should make a start cost,
 _USUAL_ITERATIONS, _MOST_ITERATIONS = 16, 40  # if it takes the usual number of iterations.
 # How far below the best SAEM may end and yet be climbed from: in all, and for each subject. It ends short of its top.
@@ -35,6 +36,7 @@ _TREND, _OUTLOOK = 4, 5.0  # A climb is given up if so many times the gain of it
 _EQUAL, _SIGNIFICANT = 0.05, 3.0  # Log likelihoods are equal to within this, and so many Monte Carlo errors.
 _WIDER = 0.2  # For each subject. A twin that would lose more than this, and is clearly lower by it, is not tried.
 _AFTER_A_SURPRISE, _AFTER_TROUBLE = 4, 8  # More starts: when one has beaten the user's; when the best is in trouble.
+_FEWEST_AT_RANDOM = 4  # If fewer could be afforded, they stand too little chance against a maximum.
 _MOST_TESTS = 6
 
 
@@ -84,7 +86,8 @@ class Search:
         self._generator, self._shared, self._trainers = generator, shared, dict[bool, Trainer]()
         cost = density.cost
         affordable = _SCREENING * cost.spare_draws / (_USUAL_ITERATIONS * (2 * cost.newton_step + 8 * cost.free_draws))
-        self._landscape = Landscape(density, min(max(int(affordable), _LEAST_COHORT), _MOST_COHORT))
+        least = max(_LEAST_COHORT, _COHORT_FOR_EACH * len(density.coordinates.free))
+        self._landscape = Landscape(density, max(min(int(affordable), _MOST_COHORT), least))
 
     def _trainer(self, screening: bool) -> Trainer:
         if screening not in self._trainers:
@@ -138,8 +141,7 @@ class Search:
 
     def _started(self, state: State, start: Start) -> State:
         density, first = self._density, not state.tried
-        budget = max(start.budget, state.budget)
-        if budget < math.inf and state.spent + _USUAL_ITERATIONS * self._trainer(True).cost() > budget:
+        if not self._affords(state, start):
             return state._replace(forgone=state.forgone + 1)
         state, theta = state._replace(tried=state.tried + 1), start.theta
         if theta is None:
@@ -152,6 +154,17 @@ class Search:
             begun = self._trainer(False).begin(plausible)._replace(path=(theta,))
             return state._replace(trial=Trial(begun, screening=False))
         return state._replace(trial=Trial(self._trainer(not first).begin(theta), not first, before))
+
+    def _affords(self, state: State, start: Start) -> bool:
+        if start.budget == math.inf:
+            return True
+        cost = _USUAL_ITERATIONS * self._trainer(True).cost()
+        if start.theta is None and _FEWEST_AT_RANDOM * cost > _USUAL_BUDGET and self._settled(state):
+            return False
+        return state.spent + cost < max(start.budget, state.budget)
+
+    def _settled(self, state: State) -> bool:
+        return state.candidates[self.best(state)].settled
 
     def _centre(self, state: State) -> Tensor:
         """Of a random start: by turns the user's, and the same with the best typical values where those are regular."""
@@ -255,13 +268,15 @@ class Search:
         count = starts.usual_count(self._density)
         if first.settled and not count:
             return ()
-        return (self._rescaled(essential=not math.isfinite(first.loglik)), *[Start()] * count)
+        return (*self._rescaled(essential=not math.isfinite(first.loglik)), *[Start()] * count)
 
-    def _rescaled(self, essential: bool) -> Start:
-        """The user's start, with residual SDs that suit the data."""
-        density = self._density
-        theta = starts.on_the_datas_scale(density, density.coordinates.start, self._landscape.subjects)
-        return Start(theta, budget=math.inf if essential else 0.0)
+    def _rescaled(self, essential: bool) -> list[Start]:
+        """The user's start with residual SDs that suit the data, unless SAEM has already run from just there."""
+        density, start = self._density, self._density.coordinates.start
+        theta = starts.on_the_datas_scale(density, start, self._landscape.subjects)
+        if self._settings is not None and torch.equal(theta, start):
+            return []
+        return [Start(theta, budget=math.inf if essential else 0.0)]
 
     def _with_twins(self, state: State, number: int) -> State:
         """Those of this candidate's twins that are new, and might be chosen, come first on the agenda."""
@@ -295,12 +310,15 @@ class Search:
 
         agenda = []
         best, spot = self._spotted(best)
-        if (higher := plateaus.beyond(landscape, coordinates, estimate, spot)) is not None:
+        estimate, higher = plateaus.walked(landscape, coordinates, estimate, spot)
+        best = best._replace(estimate=estimate)
+        if higher is not None:
             modes = density.carry(estimate.theta, higher, best.position.modes[:, None])[0][:, 0]
             agenda.append(Start(higher, modes, budget=math.inf))
         if not state.tests:
             # Far from their maximum, NONMEM's objectives have spikes and cliffs. SAEM can get past them.
-            agenda.append(self._rescaled(essential=bool(estimate.failure) and self._settings is None))
+            if estimate.failure or state.tried == 1:
+                agenda += self._rescaled(essential=bool(estimate.failure) and self._settings is None)
             only_variances = not estimate.failure and all(
                 coordinates.free[each].is_variance for each in estimate.problems
             )
