@@ -220,7 +220,7 @@ class Approximated:
                 f"The {self.name} objective of {lost} cannot be computed at the starting values. Try others, or 'saem'."
             )
         quadratic = self._quadratic(point, state.information, state.corners)
-        failure = self._breakdown(point) or shortfall(quadratic, coordinates)
+        failure = self._breakdown(point) or shortfall(quadratic, coordinates, advise=self._move)
         problems = {} if failure else quadratic.problems(coordinates, point.theta)
         return Estimate(
             theta=point.theta,

@@ -28,6 +28,9 @@ _SIGNAL = 2.5  # Short of near, the step should be this many times its own error
 _ROUGH_SE_NOISE = 0.15  # and the standard errors this accurate.
 _FAR_PROBES = 1.0  # But not if the probes would take more than this share of the draws that the points take.
 _MOST_GROWTH = 4.0  # of the points, from one estimate to the next
+# An estimate that takes this share of the spare draws is dear. Its points then only double, since proposals that have
+# just learnt may need no more; and they halve if they are this many times what is needed.
+_DEAR, _DEAR_GROWTH, _SURPLUS = 0.25, 2.0, 3.0
 _SAFETY = 1.2  # Points are raised for this much less variance than is needed.
 _MOST_POINTS = 2048  # For a subject, in each replicate, and for each of `Cost.free_draws`.
 _WORTH_REPEATING = 3.0  # Without more points, an estimate is repeated and pooled if this many more would do.
@@ -163,11 +166,14 @@ def _plan(
     if probing and not near:
         needs = needs._replace(information=0.0)
 
-    growth = _MOST_GROWTH ** (sampler.rate if near else 1)
+    dear = sampler.allocation.draws(density, evidence.latest.probes > 0) > _DEAR * cost.spare_draws
+    growth = (_DEAR_GROWTH if dear else _MOST_GROWTH) ** (sampler.rate if near else 1)
     allocation, of_information = _for_information(evidence, sampler, min(needs.information, growth))
     if max(needs.score, needs.loglik, of_information) > 1:
         factors = min(_SAFETY * needs.loglik, growth), min(_SAFETY * max(needs.score, of_information), growth)
         allocation = allocation.with_more_points(density, factors, sampler.rate, _MOST_POINTS * cost.free_draws)
+    elif dear and remaining < _NEAR and max(needs.score, needs.loglik, needs.information) * _SURPLUS < 1:
+        allocation = allocation.with_half_the_points(density)
     more_probes = bool((allocation.probes > sampler.allocation.probes).any())
     more_points = bool(density.total((allocation.points > sampler.allocation.points).to(density.device)))
 

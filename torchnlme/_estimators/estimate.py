@@ -45,7 +45,7 @@ class Estimate:
     inner: Shape | None = None  # What the modes maximise, where that is not the joint density.
 
     @classmethod
-    def unfinished(cls, density: Density, path: tuple[Tensor, ...], failure: str) -> "Estimate":
+    def unfinished(cls, density: Density, path: tuple[Tensor, ...], modes: Tensor | None, failure: str) -> "Estimate":
         """The last values, with no likelihood or standard errors."""
         unknown = np.full((len(path[-1]), len(path[-1])), np.nan)
         return cls(
@@ -53,7 +53,7 @@ class Estimate:
             loglik=np.nan,
             loglik_se=np.nan,
             each_loglik=density.zeros(density.size) + torch.nan,
-            centre=density.zeros(density.size, density.dimension),
+            centre=density.zeros(density.size, density.dimension) if modes is None else modes,
             moments=None,
             information=unknown,
             outer=unknown,
@@ -73,20 +73,25 @@ def chiefly(coordinates: Coordinates, shares: np.ndarray) -> str:
     return listed([coordinates.free[position].name for position in order], 4)
 
 
-def shortfall(quadratic: Quadratic, coordinates: Coordinates) -> str:
-    """Why this is not the maximum to within the tolerances, or nothing."""
+def shortfall(quadratic: Quadratic, coordinates: Coordinates, advise: bool) -> str:
+    """Why this is not the maximum to within the tolerances, or nothing. With `advise`, also what to do about it."""
     if not quadratic.concave:
         names = chiefly(coordinates, quadratic.lowest_direction())
-        return f"the likelihood curves upward along {names}, so this is not a maximum"
-    if quadratic.sloping.any():
-        return f"the likelihood still rises along {chiefly(coordinates, quadratic.sloping)}, where it has no curvature"
-    if not quadratic.remaining() <= STEP_TOLERANCE:
-        names = chiefly(coordinates, quadratic.each_remaining())
-        return f"the maximum is still {quadratic.remaining():.2f} standard errors away, chiefly in {names}"
-    if quadratic.step_noise() > NOISE_TOLERANCE:
-        names = chiefly(coordinates, quadratic.each_noise())
-        return (
-            f"the Monte Carlo error of the estimates is still {quadratic.step_noise():.2f} standard errors, "
-            f"chiefly in {names}"
+        reason = f"the likelihood curves upward along {names}, so this is not a maximum"
+        remedy = "Fix what is named or take it out, or start from other values"
+    elif quadratic.sloping.any():
+        reason = (
+            f"the likelihood still rises along {chiefly(coordinates, quadratic.sloping)}, where it has no curvature"
         )
-    return ""
+        remedy = "Fix what is named, or take it out"
+    elif not quadratic.remaining() <= STEP_TOLERANCE:
+        names = chiefly(coordinates, quadratic.each_remaining())
+        reason = f"the maximum is still {quadratic.remaining():.2f} standard errors away, chiefly in {names}"
+        remedy = "Fit again from fit.model; if that comes no nearer, fix what is named"
+    elif quadratic.step_noise() > NOISE_TOLERANCE:
+        names, noise = chiefly(coordinates, quadratic.each_noise()), quadratic.step_noise()
+        reason = f"the Monte Carlo error of the estimates is still {noise:.2f} standard errors, chiefly in {names}"
+        remedy = "Fix what is named, or take out the random effects with the most shrinkage"
+    else:
+        return ""
+    return f"{reason}. {remedy}" if advise else reason

@@ -10,7 +10,7 @@ from .._density.coordinates import AT_BOUND, AT_CORNER, UNIDENTIFIED, Coordinate
 from .estimate import Estimate, chiefly
 from .landscape import Landscape, Spot
 
-# On a log or logit scale: a stride, a longer one for a costly model, and how far a walk goes from a bound and otherwise.
+# On a log or logit scale: a stride; a longer one for a costly model; how far a walk goes from a bound, and otherwise.
 _STRIDE, _LONG_STRIDE, _FROM_A_BOUND, _NEARBY = 1.0, 3.0, 40.0, 6.0
 _USUAL_STRIDES, _AFFORDABLE = 16, 0.3  # For one coordinate; and what all may cost, as `Cost.share` has it.
 # In log likelihood: a gain that disproves a bound; one that a weak direction's rise does not explain; and a clear fall.
@@ -38,8 +38,8 @@ def walked(
 ) -> tuple[Estimate, Tensor | None]:
     """Walk both ways along each flat coordinate. Also gives a higher theta, if that finds one.
 
-    A coordinate is at its bound only if the likelihood falls on one side and not on the other. Only log and logit scales
-    have plateaus: a variance at 0 is an ordinary point, where the curvature is the test.
+    A coordinate is at its bound only if the likelihood falls on one side and not on the other. Only log and logit
+    scales have plateaus: a variance at 0 is an ordinary point, where the curvature is the test.
     """
     flat = {
         position: phrase
@@ -63,6 +63,13 @@ def walked(
             problems[position] = UNIDENTIFIED
     highest = max(higher, key=lambda each: each.height, default=None)
     return replace(estimate, problems=problems), highest and highest.theta
+
+
+def stranded(coordinates: Coordinates, estimate: Estimate, way: Tensor) -> Estimate:
+    """The estimate, failed because the likelihood is higher this way from it."""
+    names = chiefly(coordinates, way.cpu().numpy())
+    failure = f"it is on a plateau, beyond which the likelihood rises along {names}. Start that nearer, or fix it"
+    return replace(estimate, failure=estimate.failure or failure)
 
 
 def _suspects(estimate: Estimate, among: list[int]) -> Iterator[np.ndarray]:

@@ -29,10 +29,8 @@ _PATIENCE = 25  # Estimates, after which a poor proposal is no longer waited for
 _EXACT_TOLERANCE = 1e-4  # standard errors. Without noise, Newton's last steps cost next to nothing.
 _NEAR, _NEAR_A_BOUND = 0.25, 0.5  # standard errors, within which jumps and bounds are looked for
 _SIGNIFICANT = 3.0  # Monte Carlo errors
-_NOISY, _SIGNAL = (
-    0.5,
-    2.0,
-)  # With this error, in standard errors, a step is taken only if it is this many times as long.
+# With this error, in standard errors, a step is taken only if it is this many times as long.
+_NOISY, _SIGNAL = 0.5, 2.0
 _SAME_INFORMATION = 0.05  # standard errors, for 100 subjects. With more, the information changes less over one.
 _BESIDE = 1.5  # How far from a corner its sides are tested, in its widths.
 _LONG_WAY = 4  # Steps, after which the subjects' modes are looked for again,
@@ -225,11 +223,10 @@ class Refinement:
     def conclude(self, state: State) -> Estimate:
         density, integral = self._density, state.pooled
         estimate = replace(
-            Estimate.unfinished(density, state.path, ""),
+            Estimate.unfinished(density, state.path, state.sampler.proposals.centre.to(density.dtype), ""),
             loglik=integral.loglik,
             loglik_se=math.sqrt(integral.loglik_variance),
             each_loglik=integral.each_loglik,
-            centre=state.sampler.proposals.centre.to(density.dtype),
             moments=integral.each_moments,
             information=integral.information,
             outer=integral.outer,
@@ -242,9 +239,10 @@ class Refinement:
             return replace(estimate, failure=failure)
 
         quadratic = Quadratic(integral, density.n_subjects, state.region.flatness(density.coordinates, True))
-        failure = shortfall(quadratic, density.coordinates)
+        failure = shortfall(quadratic, density.coordinates, advise=self._move)
         if integral.poor and not failure:
-            failure = f"importance sampling is unreliable for {integral.poor:.0f} subjects"
+            who = listed(np.asarray(density.labels)[state.sampler.poor.numpy()], 5) or "of another process"
+            failure = f"importance sampling is unreliable for subject {who}. Look for outliers there"
         problems = state.edges.problems(density.coordinates, state.theta, quadratic)
         se_noise = quadratic.se_noise(_regular(state.theta, problems), integral.information_noise)
         rough = f"The standard errors have a Monte Carlo error of up to {se_noise:.0%}. Less would have taken long."

@@ -55,7 +55,7 @@ def _searched(
     except KeyboardInterrupt:
         if density.distributed:
             raise
-        return Estimate.unfinished(density, search.path(state), "it was interrupted")
+        return Estimate.unfinished(density, *search.so_far(state), "it was interrupted")
 
 
 def _generators(density: Density, seed: int) -> tuple[torch.Generator, torch.Generator]:

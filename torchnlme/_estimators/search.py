@@ -37,7 +37,7 @@ _EQUAL, _SIGNIFICANT = 0.05, 3.0  # Log likelihoods are equal to within this, an
 _WIDER = 0.2  # For each subject. A twin that would lose more than this, and is clearly lower by it, is not tried.
 _AFTER_A_SURPRISE, _AFTER_TROUBLE = 4, 8  # More starts: when one has beaten the user's; when the best is in trouble.
 _FEWEST_AT_RANDOM = 4  # If fewer could be afforded, they stand too little chance against a maximum.
-_MOST_TESTS = 6
+_MOST_TESTS = 6  # Plateaus that are crossed, before the fit gives up.
 
 
 class Start(NamedTuple):
@@ -119,13 +119,13 @@ class Search:
     def best(self, state: State) -> int:
         return choose(self._density.coordinates, state.candidates)
 
-    def path(self, state: State) -> tuple[Tensor, ...]:
-        """To the best values so far."""
-        if state.candidates:
-            return state.candidates[self.best(state)].path
-        if state.climbing is not None:
-            return state.climbing.path
-        return (self._density.coordinates.start,) if state.trial is None else state.trial.state.path
+    def so_far(self, state: State) -> tuple[tuple[Tensor, ...], Tensor | None]:
+        """The path to the best values, and the modes there if they are known."""
+        if best := state.candidates[self.best(state)] if state.candidates else state.climbing:
+            return best.path, best.position.modes
+        if state.trial is not None:
+            return state.trial.state.path, state.trial.state.subjects.modes[:, 0]
+        return (self._density.coordinates.start,), None
 
     def status(self, state: State) -> tuple[str, int | None]:
         """For a progress bar: what is going on, and about how many steps are left."""
@@ -305,12 +305,14 @@ class Search:
             return _with(state, number, best._replace(estimate=estimate))
         estimate = plateaus.with_unbounded(landscape, coordinates, estimate, landscape.own(best.position.modes))
         best = best._replace(estimate=estimate)
-        if not (estimate.failure or estimate.problems) or state.tests >= _MOST_TESTS:
+        if not (estimate.failure or estimate.problems):
             return _with(state, number, best)
 
         agenda = []
         best, spot = self._spotted(best)
         estimate, higher = plateaus.walked(landscape, coordinates, estimate, spot)
+        if higher is not None and state.tests >= _MOST_TESTS:
+            estimate, higher = plateaus.stranded(coordinates, estimate, higher - spot.theta), None
         best = best._replace(estimate=estimate)
         if higher is not None:
             modes = density.carry(estimate.theta, higher, best.position.modes[:, None])[0][:, 0]

@@ -68,6 +68,10 @@ class Allocation(NamedTuple):
         raised = (self.points * 2 ** doublings.clamp(0, _MOST_DOUBLINGS).long().cpu()).clamp(max=most)
         return self._replace(points=raised.maximum(self.points))
 
+    def with_half_the_points(self, density: Density) -> "Allocation":
+        """But no fewer than a subject began with."""
+        return self._replace(points=torch.maximum(self.points // 2, self.at_first(density).points))
+
     def with_more_probes(self, variances: np.ndarray, allowed: float, rate: float) -> "Allocation":
         """Likewise, as few as should bring the sum of these coordinates' variances down to what is allowed."""
         best = (variances * self.probes**rate) ** (1 / (1 + rate))
