@@ -12,6 +12,7 @@ import torch
 from .._density.coordinates import UNIDENTIFIED, Coordinates
 from .._samplers.importance import Derivatives
 
+_EPSILON = 1e-14
 _SIGNIFICANT = 4.0  # Monte Carlo standard errors
 _ROUNDING = 1e-11
 _NO_SIZE = 1e-60  # A coordinate whose information has a smaller root is not scaled by it, which could overflow.
@@ -157,7 +158,8 @@ class Quadratic:
         slope = np.where(self._rising, np.copysign(np.maximum(np.abs(slope), np.sqrt(curvatures)), slope), slope)
         penalty = np.zeros(len(reach))
         for _ in range(_MOST_DAMPINGS):
-            matrix = np.diag(curvatures) + directions.T * penalty @ directions
+            # A large penalty would otherwise round the small curvatures away, and leave the matrix singular.
+            matrix = np.diag(curvatures + _EPSILON * penalty.max(initial=0.0)) + directions.T * penalty @ directions
             step = directions @ np.linalg.solve(matrix, slope) / self._size
             excess = np.maximum(np.abs(step) / reach, self.length(step) / radius)
             if not (excess > _OVERSHOOT).any():

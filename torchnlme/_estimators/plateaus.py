@@ -7,6 +7,10 @@ import numpy as np
 from torch import Tensor
 
 from .._density.coordinates import AT_BOUND, AT_CORNER, UNIDENTIFIED, Coordinates
+from .._density.density import Density
+from .._density.ranks import is_first
+from .._errors import listed
+from .curves import evenly_scattered, linearised, residuals_about
 from .estimate import Estimate, chiefly
 from .landscape import Landscape, Spot
 
@@ -20,7 +24,9 @@ _MOST_SUSPECTS = 3
 _OUT = 2.0  # Standard errors, at which a quadratic is 2 lower on both sides.
 _LEVEL, _WALL = 0.1, 4.0  # In log likelihood: on the open side of a supremum, and on the other.
 _INVOLVED = 0.3  # Of the largest share in a direction.
-UNBOUNDED = "has no finite maximum"
+_ELSEWHERE = 32  # Places at which the typical curves' freedom is counted.
+_FREE = 1e-3  # A direction that changes the curves by less than this share of the most is none.
+UNBOUNDED, PLATEAU = "has no finite maximum", "it is on a plateau"
 
 
 def _walk(landscape: Landscape, spot: Spot, position: int, stride: float, distance: float) -> list[Spot]:
@@ -68,8 +74,38 @@ def walked(
 def stranded(coordinates: Coordinates, estimate: Estimate, way: Tensor) -> Estimate:
     """The estimate, failed because the likelihood is higher this way from it."""
     names = chiefly(coordinates, way.cpu().numpy())
-    failure = f"it is on a plateau, beyond which the likelihood rises along {names}. Start that nearer, or fix it"
+    failure = f"{PLATEAU}, beyond which the likelihood rises along {names}. Start that nearer, or fix it"
     return replace(estimate, failure=estimate.failure or failure)
+
+
+def _freedom(density: Density, theta: Tensor, positions: list[int]) -> list[int]:
+    """In how many directions the typical values change the typical curves: at theta, and at most."""
+    if (density.distributed and not is_first()) or (found := residuals_about(density, theta, positions)) is None:
+        return [0, 0]
+    shifts = np.vstack([np.zeros(len(positions)), evenly_scattered(_ELSEWHERE, len(positions))])
+    with np.errstate(all="ignore"):
+        strengths = np.linalg.svd(np.nan_to_num(linearised(found[0], shifts)[1]), compute_uv=False)
+    ranks = (strengths > _FREE * strengths[:, :1]).sum(1)
+    return [ranks[0], ranks.max()]
+
+
+def with_collapse(density: Density, estimate: Estimate) -> Estimate:
+    """The estimate, failed if the model has lost most of its freedom there, as a sigmoid does that has saturated.
+
+    That tells a plateau from a ridge, such as that of F and V, along which the curves stay the same everywhere.
+    """
+    positions = density.coordinates.positions("typical")
+    named = [density.coordinates.free[each].name for each in positions if each in estimate.problems]
+    if estimate.failure or 2 * len(named) <= len(positions):
+        return estimate
+    here, most = density.total(density.coordinates.tensor([_freedom(density, estimate.theta, positions)]))
+    if 2 * here >= most:
+        return estimate
+    failure = (
+        f"{PLATEAU}, where {listed(named)} hardly change the predictions. Start from values that predict "
+        "the data better, or simplify the model"
+    )
+    return replace(estimate, failure=failure)
 
 
 def _suspects(estimate: Estimate, among: list[int]) -> Iterator[np.ndarray]:

@@ -35,7 +35,8 @@ _PATIENCE = 40  # Steps, after which a climb that has not settled waits for the 
 _TREND, _OUTLOOK = 4, 5.0  # A climb is given up if so many times the gain of its last steps would leave it far below.
 _EQUAL, _SIGNIFICANT = 0.05, 3.0  # Log likelihoods are equal to within this, and so many Monte Carlo errors.
 _WIDER = 0.2  # For each subject. A twin that would lose more than this, and is clearly lower by it, is not tried.
-_AFTER_A_SURPRISE, _AFTER_TROUBLE = 4, 8  # More starts: when one has beaten the user's; when the best is in trouble.
+_AFTER_A_SURPRISE = 4  # More starts, when one has beaten the user's;
+_AFTER_TROUBLE = 5  # and pairs of a far and a near one, when the best has failed a test.
 _FEWEST_AT_RANDOM = 4  # If fewer could be afforded, they stand too little chance against a maximum.
 _MOST_TESTS = 6  # Plateaus that are crossed, before the fit gives up.
 
@@ -43,6 +44,7 @@ _MOST_TESTS = 6  # Plateaus that are crossed, before the fit gives up.
 class Start(NamedTuple):
     theta: Tensor | None = None  # None is one at random.
     modes: Tensor | None = None  # If they are given, the climb begins without SAEM.
+    far: bool = False  # Whether one at random may lie very far off.
     budget: float = 0.0  # One that it may have, if the search's own is less.
 
 
@@ -131,8 +133,8 @@ class Search:
         """For a progress bar: what is going on, and about how many steps are left."""
         if state.candidates and (state.trial or state.climbing or state.agenda):
             return f"trying start {state.tried}", _USUAL_ITERATIONS * (1 + len(state.agenda))
-        if state.trial is not None:
-            left = self._trainer(False).remaining(state.trial.state)
+        if not (state.climbing or state.candidates):
+            left = state.trial and self._trainer(False).remaining(state.trial.state)
             return "SAEM", _USUAL_ITERATIONS if left is None else left + 3
         remaining = (state.climbing or state.candidates[self.best(state)]).position.remaining
         return self._method.name + (f": {remaining:.2f} SE to go" if math.isfinite(remaining) else ""), None
@@ -145,7 +147,7 @@ class Search:
             return state._replace(forgone=state.forgone + 1)
         state, theta = state._replace(tried=state.tried + 1), start.theta
         if theta is None:
-            theta = starts.scattered(density, self._centre(state), self._landscape.subjects, self._shared)
+            theta = starts.scattered(density, self._centre(state), self._landscape.subjects, self._shared, start.far)
         before = () if first else (density.coordinates.start,)
         if start.modes is not None:
             return self._begun(state, before, theta, start.modes)
@@ -313,18 +315,19 @@ class Search:
         estimate, higher = plateaus.walked(landscape, coordinates, estimate, spot)
         if higher is not None and state.tests >= _MOST_TESTS:
             estimate, higher = plateaus.stranded(coordinates, estimate, higher - spot.theta), None
+        estimate = plateaus.with_collapse(density, estimate)
         best = best._replace(estimate=estimate)
         if higher is not None:
             modes = density.carry(estimate.theta, higher, best.position.modes[:, None])[0][:, 0]
             agenda.append(Start(higher, modes, budget=math.inf))
-        if not state.tests:
+        if not state.tests or (estimate.failure.startswith(plateaus.PLATEAU) and state.tests < _MOST_TESTS):
             # Far from their maximum, NONMEM's objectives have spikes and cliffs. SAEM can get past them.
             if estimate.failure or state.tried == 1:
                 agenda += self._rescaled(essential=bool(estimate.failure) and self._settings is None)
             only_variances = not estimate.failure and all(
                 coordinates.free[each].is_variance for each in estimate.problems
             )
-            agenda += [Start()] * (_AFTER_A_SURPRISE if only_variances else _AFTER_TROUBLE)
+            agenda += [Start()] * _AFTER_A_SURPRISE if only_variances else [Start(far=True), Start()] * _AFTER_TROUBLE
         state = state._replace(agenda=tuple(agenda), budget=_TROUBLED_BUDGET, tests=state.tests + 1)
         return _with(state, number, best)
 

@@ -11,6 +11,7 @@ _FIRST_COUNT, _MOST_COUNT = 3, 8
 _EASY = 3  # Up to so many typical values, each with a random effect, need no other start.
 _SCATTER = 1.0  # The SD of the typical values about their centre, on a log or logit scale.
 _TOURNAMENT = 4  # A start is the likeliest of so many draws.
+_FAR_TOURNAMENTS = (2.5, 96), (1.0, 32)  # Both again for a far start, which closes in on its first winner.
 _GRID_REACH, _GRID_STEP = 24.0, 1.0  # Of a log residual SD, about its value.
 _PLAUSIBLE = 3.5  # The most that the log of a starting residual SD may differ from that on the data's scale.
 _TOLERATED = 0.5  # The log likelihood that each subject gives up so that a residual SD may be larger.
@@ -63,12 +64,16 @@ def plausible(density: Density, theta: Tensor, subjects: Tensor | None) -> Tenso
     return torch.clamp(theta, largest - _PLAUSIBLE, largest + _PLAUSIBLE)
 
 
-def scattered(density: Density, centre: Tensor, subjects: Tensor | None, generator: torch.Generator) -> Tensor:
+def scattered(
+    density: Density, centre: Tensor, subjects: Tensor | None, generator: torch.Generator, far: bool
+) -> Tensor:
     """Typical values at random about those of `centre`. The generator must be the same in every process."""
     coordinates, positions = density.coordinates, density.coordinates.positions("typical")
     if not positions:
         return centre + _SCATTER * normal(centre, generator) * coordinates.reach.isfinite()
-    typical = Typical(density, on_the_datas_scale(density, centre, subjects), subjects, positions)
-    shifts = _SCATTER * typical.sizes * normal(centre, generator, _TOURNAMENT, len(positions))
-    shift = shifts[_pooled(density, typical(shifts)).argmax()]
-    return on_the_datas_scale(density, centre.index_add(0, coordinates.index(positions), shift), subjects)
+    for scatter, draws in _FAR_TOURNAMENTS if far else [(_SCATTER, _TOURNAMENT)]:
+        centre = on_the_datas_scale(density, centre, subjects)
+        typical = Typical(density, centre, subjects, positions)
+        shifts = scatter * typical.sizes * normal(centre, generator, draws, len(positions))
+        centre = centre.index_add(0, coordinates.index(positions), shifts[_pooled(density, typical(shifts)).argmax()])
+    return on_the_datas_scale(density, centre, subjects)

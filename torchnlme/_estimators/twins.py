@@ -5,7 +5,6 @@ They are found by fitting the model to its own typical curves, by Levenberg and 
 once. The matrices are small, so this runs in NumPy.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -14,24 +13,17 @@ from torch import Tensor
 
 from .._density.density import Density
 from .._density.ranks import is_first
-from .._samplers.lattice import lattice
-from .typical import Typical
+from .curves import Residuals, evenly_scattered, linearised, residuals_about
 
-_ROWS_FOR_EACH = 4  # typical value
 _FEWEST_STARTS, _MOST_STARTS = 16, 256
-_SCATTER = 1.3  # The scale of the starts' logistic distribution, on a log or logit scale.
 _STEPS_FOR_EACH, _LONGEST_STEP = 5, 2.0
 _DAMPING = 1e-3  # At first, as a share of the mean curvature.
 _STALLED = 0.7  # The share of its misfit that a search has left after as many more steps as it has unknowns.
-_DIFFERENCE = 1e-4  # Well above a solver's error.
-_LOG_LIKE = 0.02  # Curves are compared on a log scale, down to this share of their peak.
 _SAME_CURVES = 1e-4  # The root mean square of their difference, on that scale.
 _APART = 0.2  # Solutions that are closer are the same one.
 _DETERMINED = 1e-4  # A direction that changes the curves by less than this share of the most is a ridge.
 _MOST_TWINS, _MOST_POSITIONS = 5, 12
 _AFFORDABLE = 0.3  # In the terms of `Cost.share`.
-
-Residuals = Callable[[np.ndarray], np.ndarray]  # From `[..., typical values]` of shifts, in units of their sizes.
 
 
 class Twin(NamedTuple):
@@ -40,17 +32,10 @@ class Twin(NamedTuple):
     determined: Tensor  # Projects a change in the typical values off any ridge on which the curves stay the same.
 
 
-def _linearised(residuals: Residuals, shifts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`[shifts, rows]`, and the transposed Jacobians."""
-    size = shifts.shape[1]
-    values = residuals(shifts[:, None] + _DIFFERENCE * np.eye(size + 1, size, -1))
-    return values[:, 0], (values[:, 1:] - values[:, :1]) / _DIFFERENCE
-
-
 def _solved(residuals: Residuals, shifts: np.ndarray) -> np.ndarray:
     """Where each search ends."""
     identity, damping = np.eye(shifts.shape[1]), np.full((len(shifts), 1, 1), _DAMPING)
-    shifts, (values, slopes) = shifts.copy(), _linearised(residuals, shifts)
+    shifts, (values, slopes) = shifts.copy(), linearised(residuals, shifts)
     squares, earlier = (values * values).mean(1), [np.full(len(shifts), np.inf)] * len(identity)
     for _ in range(_STEPS_FOR_EACH * len(identity)):
         # A search ends when it has arrived, has come home, or has stalled.
@@ -62,7 +47,7 @@ def _solved(residuals: Residuals, shifts: np.ndarray) -> np.ndarray:
         normal += (damping[left] * normal.trace(0, 1, 2)[:, None, None] / len(identity) + 1e-12) * identity
         step = np.linalg.solve(normal, slopes[left] @ values[left, :, None])[..., 0]
         trials = shifts[left] - step / np.maximum(np.linalg.norm(step, axis=1, keepdims=True) / _LONGEST_STEP, 1.0)
-        tried, tried_slopes = _linearised(residuals, trials)
+        tried, tried_slopes = linearised(residuals, trials)
         tried_squares = (tried * tried).mean(1)
         better = tried_squares < squares[left]
         moved = left[better]
@@ -72,45 +57,23 @@ def _solved(residuals: Residuals, shifts: np.ndarray) -> np.ndarray:
     return shifts
 
 
-def _residuals(density: Density, theta: Tensor, positions: list[int]) -> tuple[Residuals, np.ndarray] | None:
-    """Also gives the sizes."""
-    subjects = density.longest(_ROWS_FOR_EACH * len(positions))
-    typical = Typical(density, theta, subjects, positions)
-    # Covariates would swap roles too, so all subjects get the same parameters.
-    mean, moves = typical.mean.mean(0).cpu().numpy(), (typical.slopes * typical.sizes).T.cpu().numpy()
-    if (own := density.predictions(theta.new_tensor(mean)[None, None], subjects)) is None:
-        return None
-    target = np.nan_to_num(own[:, 0].cpu().numpy(), nan=0.0, posinf=0.0, neginf=0.0)
-    unit = _LOG_LIKE * np.abs(target).max(0) + 1e-300
-    goal, counted = np.arcsinh(target / unit), own[:, 0].isfinite().cpu().numpy()
-
-    def residuals(shifts: np.ndarray) -> np.ndarray:
-        inputs = torch.from_numpy(mean + shifts.reshape(1, -1, len(positions)) @ moves).to(theta.device)
-        curves = density.predictions(inputs, subjects)
-        assert curves is not None
-        gaps = np.fmax(np.fmin(np.arcsinh(curves.cpu().numpy().swapaxes(0, 1) / unit) - goal, 1e3), -1e3)
-        return (gaps * counted).reshape(*shifts.shape[:-1], -1)
-
-    return residuals, typical.sizes.cpu().numpy()
-
-
 def _starts(values: np.ndarray, count: int) -> np.ndarray:
     """Shifts that are evenly scattered, and those that exchange two of the values."""
-    points, (first, second) = (lattice(count, len(values)).numpy() + 0.5 / count) % 1, np.triu_indices(len(values), 1)
+    first, second = np.triu_indices(len(values), 1)
     identity = np.eye(len(values))
     swaps = (identity[first] - identity[second]) * (values[second] - values[first])[:, None]
-    return np.vstack([_SCATTER * np.log(points / (1 - points)), swaps])
+    return np.vstack([evenly_scattered(count, len(values)), swaps])
 
 
 def _own_twins(density: Density, theta: Tensor, positions: list[int], count: int) -> list[np.ndarray]:
     """Each as one matrix: its `turn`, its `determined` and its `shift`."""
-    if (found := _residuals(density, theta, positions)) is None:
+    if (found := residuals_about(density, theta, positions)) is None:
         return []
     (residuals, sizes), size = found, len(positions)
-    here = _linearised(residuals, np.zeros((1, size)))[1][0]
+    here = linearised(residuals, np.zeros((1, size)))[1][0]
     determined = here @ np.linalg.pinv(here, _DETERMINED)
     shifts = _solved(residuals, _starts(theta[positions].cpu().numpy() / sizes, count)) @ determined
-    values, slopes = _linearised(residuals, shifts)
+    values, slopes = linearised(residuals, shifts)
 
     known, units = [np.zeros(size)], sizes[:, None] / sizes
     twins: list[np.ndarray] = []

@@ -11,7 +11,7 @@ from .._density.density import Shape
 from .._density.model_density import ModelDensity
 from .._density.outcomes import is_gaussian
 from .._estimators.estimate import Estimate
-from .._samplers.modes import find_modes, pick
+from .._samplers.modes import MOST_STEPS, find_modes, pick
 from .summary import Summary, about_estimates
 
 
@@ -40,8 +40,10 @@ def normal_rows(density: ModelDensity) -> np.ndarray:
     return np.any(rows, axis=0) & (records.role("cens") == 0) if rows else np.zeros(len(records), dtype=bool)
 
 
-def final_modes(density: ModelDensity, theta: Tensor, starts: Tensor, inner: Shape | None = None) -> Tensor:
-    both = torch.stack([starts.nan_to_num(0.0), torch.zeros_like(starts)], 1)
+def final_modes(
+    density: ModelDensity, theta: Tensor, starts: Tensor, inner: Shape | None = None, hurried: bool = False
+) -> Tensor:
+    both = torch.stack([starts.nan_to_num(0.0), torch.zeros_like(starts)][: 2 - hurried], 1)
     found = []
     for chunk in density.chunks(density.everyone, 4 * (density.dimension + 1) ** 2):
         modes = find_modes(
@@ -51,6 +53,7 @@ def final_modes(density: ModelDensity, theta: Tensor, starts: Tensor, inner: Sha
             curvature=inner,
             tolerance=1e-11 if density.dtype == torch.float64 else 1e-4,
             subjects=chunk,
+            most_steps=density.cost.warm_steps if hurried else MOST_STEPS,
         )
         found.append(pick(modes, modes.value.argmax(1)).centre)
     return torch.cat(found)
@@ -58,7 +61,8 @@ def final_modes(density: ModelDensity, theta: Tensor, starts: Tensor, inner: Sha
 
 def _individual(density: ModelDensity, estimate: Estimate) -> tuple[dict[str, np.ndarray], np.ndarray]:
     population, theta = density.coordinates, estimate.theta
-    u = final_modes(density, theta, estimate.centre, estimate.inner)
+    # After Ctrl-C there is no likelihood, and the user is waiting.
+    u = final_modes(density, theta, estimate.centre, estimate.inner, hurried=np.isnan(estimate.loglik))
     parameters = density.individual(theta, u[:, None])[:, 0]
     effects = in_file_order(density, u.double() @ population.factor(population.complete(theta)).T)
     columns = dict(zip(population.declared, in_file_order(density, parameters).T))

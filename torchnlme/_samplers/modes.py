@@ -9,6 +9,7 @@ from torch import Tensor
 from .._density.density import Density, Search, Shape
 from .._native.control import Tensors, while_loop
 
+MOST_STEPS = 200
 _ROUNDS_ON_A_GPU = 4
 
 
@@ -104,7 +105,7 @@ def find_modes(
     tolerance: float = 1e-3,
     subjects: Tensor | None = None,
     warm: bool = False,
-    most_steps: int = 200,
+    most_steps: int = MOST_STEPS,
 ) -> Modes:
     """One search from each of `starts`, which is `[subjects, searches, dimension]`; the results keep both dimensions.
 
