@@ -14,6 +14,7 @@ from torchnlme._density.batched import Batched
 from torchnlme._density.model_density import ModelDensity
 from torchnlme._density.session import running
 from torchnlme._estimators import checkpoint
+from torchnlme._estimators.refine import Refinement
 from torchnlme._estimators.saem import Trainer
 from torchnlme._results import linearisation
 
@@ -207,3 +208,16 @@ def test_ctrl_c_gives_the_fit_so_far(monkeypatch, method):
     assert 2 < len(fit.history) < len(whole.history)
     assert fit.history.equals(whole.history.iloc[: len(fit.history)])
     assert "NOT CONVERGED" in repr(fit)
+
+
+def test_ctrl_c_while_refining_keeps_the_likelihood_and_standard_errors(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    whole = nlme.fit(Oral(), oral_data())
+    monkeypatch.setattr(Refinement, "_finished_if_corners_hold", interrupt)
+    with pytest.warns(nlme.FitWarning, match="interrupted"):
+        fit = nlme.fit(Oral(), oral_data())
+    assert not fit.converged
+    assert fit.loglik == whole.loglik
+    assert fit.estimates.equals(whole.estimates)

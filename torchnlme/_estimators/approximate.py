@@ -212,6 +212,9 @@ class Approximated:
             return state._replace(finished=True)
         return state._replace(path=(*state.path, following.theta), point=following, newton_steps=taken + 1)
 
+    def interim(self, state: State) -> None:
+        """BFGS's matrix gives no standard errors."""
+
     def conclude(self, state: State) -> Estimate:
         point, coordinates = state.point, self.density.coordinates
         if point.loglik == -math.inf:

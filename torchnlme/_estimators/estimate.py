@@ -42,6 +42,7 @@ class Estimate:
     path: tuple[Tensor, ...] = ()
     rivals: tuple[Maximum, ...] = ()  # The other maxima that were found, the highest first.
     notes: tuple[str, ...] = ()
+    interrupted: bool = False  # If so the user is waiting, and what follows should be quick.
     inner: Shape | None = None  # What the modes maximise, where that is not the joint density.
 
     @classmethod

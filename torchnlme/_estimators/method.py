@@ -37,4 +37,7 @@ class Method(Protocol[State]):
 
     def position(self, state: State) -> Position: ...
 
+    def interim(self, state: State) -> Estimate | None:
+        """What is known before the climb has finished, if that takes no more work."""
+
     def conclude(self, state: State) -> Estimate: ...

@@ -98,7 +98,7 @@ def with_collapse(density: Density, estimate: Estimate) -> Estimate:
     named = [density.coordinates.free[each].name for each in positions if each in estimate.problems]
     if estimate.failure or 2 * len(named) <= len(positions):
         return estimate
-    here, most = density.total(density.coordinates.tensor([_freedom(density, estimate.theta, positions)]))
+    here, most = density.total(density.coordinates.tensor(_freedom(density, estimate.theta, positions))[None])
     if 2 * here >= most:
         return estimate
     failure = (

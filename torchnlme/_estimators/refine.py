@@ -30,7 +30,7 @@ _EXACT_TOLERANCE = 1e-4  # standard errors. Without noise, Newton's last steps c
 _NEAR, _NEAR_A_BOUND = 0.25, 0.5  # standard errors, within which jumps and bounds are looked for
 _SIGNIFICANT = 3.0  # Monte Carlo errors
 # With this error, in standard errors, a step is taken only if it is this many times as long.
-_NOISY, _SIGNAL = 0.5, 2.0
+_NOISY, _SIGNAL = 0.15, 2.0
 _SAME_INFORMATION = 0.05  # standard errors, for 100 subjects. With more, the information changes less over one.
 _BESIDE = 1.5  # How far from a corner its sides are tested, in its widths.
 _LONG_WAY = 4  # Steps, after which the subjects' modes are looked for again,
@@ -166,7 +166,8 @@ class Refinement:
         state = state._replace(region=state.region.grown(quadratic.length(step)))
         if not (unchanged and density.dimension):
             return state._replace(pooled=state.latest)
-        return state._replace(pooled=pooled(state.pooled, state.latest, step, quadratic, evidence.regular))
+        both = pooled(density, state.pooled, state.latest, step, quadratic, evidence.regular)
+        return state._replace(pooled=state.edges.without_held(both))
 
     def _reach(self, state: State) -> np.ndarray:
         return self._density.coordinates.reach_at(state.theta, state.sampler.informed(self._density))
@@ -220,6 +221,9 @@ class Refinement:
             return state._replace(finished=True)
         return self._afresh(state._replace(edges=state.edges._replace(corners=corners)))
 
+    def interim(self, state: State) -> Estimate:
+        return self.conclude(state)
+
     def conclude(self, state: State) -> Estimate:
         density, integral = self._density, state.pooled
         estimate = replace(
@@ -239,7 +243,7 @@ class Refinement:
             return replace(estimate, failure=failure)
 
         quadratic = Quadratic(integral, density.n_subjects, state.region.flatness(density.coordinates, True))
-        failure = shortfall(quadratic, density.coordinates, advise=self._move)
+        failure = shortfall(quadratic, density.coordinates, advise=self._move and state.finished)
         if integral.poor and not failure:
             who = listed(np.asarray(density.labels)[state.sampler.poor.numpy()], 5) or "of another process"
             failure = f"importance sampling is unreliable for subject {who}. Look for outliers there"

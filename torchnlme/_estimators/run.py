@@ -37,7 +37,7 @@ def _searched(
     progress: Progress,
     checkpoint: Checkpoint | None,
 ) -> Estimate:
-    """Ctrl-C gives the estimates so far, with no likelihood or standard errors."""
+    """Ctrl-C gives the estimates so far."""
     search = Search(density, method, settings, *generators, wide)
     state = search.begin()
     if checkpoint is not None and checkpoint.saved:
@@ -55,7 +55,7 @@ def _searched(
     except KeyboardInterrupt:
         if density.distributed:
             raise
-        return Estimate.unfinished(density, *search.so_far(state), "it was interrupted")
+        return replace(search.so_far(state), interrupted=True)
 
 
 def _generators(density: Density, seed: int) -> tuple[torch.Generator, torch.Generator]:
@@ -69,7 +69,7 @@ def run_saem(
     generators, wide = _generators(density, seed), settings.explore is None and settings.refine
     method = Refinement(density, generators[0], move=settings.refine)
     estimate = _searched(density, method, settings, wide, generators, progress, checkpoint)
-    if estimate.failure and not settings.refine:
+    if estimate.failure and not (settings.refine or estimate.interrupted):
         return replace(estimate, failure=f"{estimate.failure} (refine=True would go on to it)")
     return estimate
 

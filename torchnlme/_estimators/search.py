@@ -8,6 +8,7 @@
 """
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ from torch import Tensor
 from .._density.density import Density
 from . import plateaus, saem, starts
 from .candidates import CLEARLY_HIGHER, Candidate, are_twins, choose, distance_from_start, is_beside
+from .estimate import Estimate
 from .landscape import Landscape, Spot
 from .method import Method
 from .saem import Trainer
@@ -112,6 +114,8 @@ class Search:
             return self._started(state._replace(agenda=state.agenda[1:]), state.agenda[0])
         number = self.best(state)
         best = state.candidates[number]
+        if (waiting := self._waiting(state, best)) is not None:
+            return _with(state, waiting, self._stepped(state.candidates[waiting]))
         if not best.position.finished:
             return _with(state, number, self._stepped(best))
         if best.estimate is None and math.isfinite(best.loglik):
@@ -121,13 +125,18 @@ class Search:
     def best(self, state: State) -> int:
         return choose(self._density.coordinates, state.candidates)
 
-    def so_far(self, state: State) -> tuple[tuple[Tensor, ...], Tensor | None]:
-        """The path to the best values, and the modes there if they are known."""
+    def so_far(self, state: State) -> Estimate:
+        """The best values, for a search that is cut short."""
+        density, failure = self._density, "it was interrupted"
         if best := state.candidates[self.best(state)] if state.candidates else state.climbing:
-            return best.path, best.position.modes
-        if state.trial is not None:
-            return state.trial.state.path, state.trial.state.subjects.modes[:, 0]
-        return (self._density.coordinates.start,), None
+            estimate = self._method.interim(best.climb)
+            if estimate is None:
+                return Estimate.unfinished(density, best.path, best.position.modes, failure)
+            failure += f", and {estimate.failure}" * bool(estimate.failure)
+            return replace(estimate, path=best.path, failure=failure)
+        if state.trial is None:
+            return Estimate.unfinished(density, (density.coordinates.start,), None, failure)
+        return Estimate.unfinished(density, state.trial.state.path, state.trial.state.subjects.modes[:, 0], failure)
 
     def status(self, state: State) -> tuple[str, int | None]:
         """For a progress bar: what is going on, and about how many steps are left."""
@@ -230,13 +239,20 @@ class Search:
     def _climbed(self, state: State, climbing: Candidate) -> State:
         steps, hopeless = len(climbing.heights), False
         if state.candidates and steps > _TREND:
-            outlook = climbing.loglik + _OUTLOOK * max(climbing.loglik - climbing.heights[-_TREND], 0.0)
-            hopeless = outlook < state.candidates[self.best(state)].loglik - CLEARLY_HIGHER
+            hopeless = _outlook(climbing) < state.candidates[self.best(state)].loglik - CLEARLY_HIGHER
         spent = state.spent + (climbing.position.spent if state.candidates else 0.0)
         unaffordable = spent > 2 * state.budget and steps > _TREND
         if not (climbing.settled or climbing.position.finished or steps >= _PATIENCE or hopeless or unaffordable):
             return state._replace(climbing=self._stepped(climbing))
         return self._entered(state._replace(climbing=None, spent=spent), climbing)
+
+    def _waiting(self, state: State, best: Candidate) -> int | None:
+        """A climb that ran out of patience not far below the best, and is still rising fast enough to pass it."""
+        for number, each in enumerate(state.candidates):
+            paused = len(each.heights) >= _PATIENCE and not (each is best or each.settled or each.position.finished)
+            if paused and each.position.spent < state.budget and _outlook(each) > best.loglik:
+                return number
+        return None
 
     # Keeping the best
 
@@ -268,7 +284,7 @@ class Search:
 
     def _usual_starts(self, first: Candidate) -> tuple[Start, ...]:
         count = starts.usual_count(self._density)
-        if first.settled and not count:
+        if first.settled and not count and self._settings is not None:
             return ()
         return (*self._rescaled(essential=not math.isfinite(first.loglik)), *[Start()] * count)
 
@@ -286,8 +302,9 @@ class Search:
         theta, positions = candidate.position.theta, coordinates.index(coordinates.positions("typical"))
         twins = find_twins(density, theta) if math.isfinite(candidate.loglik) else ()
         candidate, agenda = candidate._replace(twins=twins), []
+        settled = [each.position.theta for each in state.candidates if each.settled]
         for twin in twins:
-            if any(is_beside(coordinates, each.position.theta, candidate, twin) for each in state.candidates):
+            if any(is_beside(coordinates, known, candidate, twin) for known in settled):
                 continue
             loss = widening(density, theta, candidate.position.modes, twin)
             further = distance_from_start(coordinates, theta, twin.shift) > distance_from_start(coordinates, theta)
@@ -334,6 +351,11 @@ class Search:
 
 def _with(state: State, number: int, candidate: Candidate) -> State:
     return state._replace(candidates=(*state.candidates[:number], candidate, *state.candidates[number + 1 :]))
+
+
+def _outlook(climbing: Candidate) -> float:
+    """The most that it can be expected to reach."""
+    return climbing.loglik + _OUTLOOK * max(climbing.loglik - climbing.heights[-_TREND], 0.0)
 
 
 def _tolerance(one: Candidate, other: Candidate) -> float:

@@ -61,8 +61,7 @@ def final_modes(
 
 def _individual(density: ModelDensity, estimate: Estimate) -> tuple[dict[str, np.ndarray], np.ndarray]:
     population, theta = density.coordinates, estimate.theta
-    # After Ctrl-C there is no likelihood, and the user is waiting.
-    u = final_modes(density, theta, estimate.centre, estimate.inner, hurried=np.isnan(estimate.loglik))
+    u = final_modes(density, theta, estimate.centre, estimate.inner, hurried=estimate.interrupted)
     parameters = density.individual(theta, u[:, None])[:, 0]
     effects = in_file_order(density, u.double() @ population.factor(population.complete(theta)).T)
     columns = dict(zip(population.declared, in_file_order(density, parameters).T))

@@ -37,6 +37,7 @@ class Each(NamedTuple):
     """For each subject."""
 
     loglik: Tensor
+    score: Tensor
     variances: Tensor  # Monte Carlo variance, of the log likelihood and of the score.
     moments: Tensor  # Conditional means of the individual parameters, then their SDs.
     effective: Tensor
@@ -105,6 +106,7 @@ def integrate_chunk(density: Density, request: Request, chunk: Chunk, old: Propo
     mean, square = local.individual.tensor_split(2, 1)
     each = Each(
         loglik=local.loglik,
+        score=score,
         variances=torch.stack([local.variance, ((deviations @ metric) * deviations).sum((1, 2))], 1),
         moments=torch.cat([mean, (square - mean**2).clamp(min=0).sqrt()], 1),
         effective=local.effective,

@@ -47,12 +47,14 @@ class Integral(Derivatives):
 
     loglik: float
     loglik_variance: float
-    weight: float  # About in proportion to its precision, going by the number of points.
     poor: float  # The number of subjects whose proposal was far off.
     broken: float  # The number whose derivatives were not finite where it mattered.
     probes: np.ndarray  # How many each coordinate had; 0 if it needed none.
     jumps: np.ndarray  # For each random effect, whether the model seems to jump in it.
     each_loglik: Tensor
+    each_score: Tensor
+    each_variances: Tensor  # As in `Each`.
+    each_weight: Tensor  # About in proportion to its precision, going by the number of points.
     each_moments: Tensor  # Conditional means of the individual parameters, then their SDs.
 
     @property
@@ -207,12 +209,14 @@ def integrate(
         information_noise=(replicated - replicated.mean(0)) / math.sqrt(REPLICATES * (REPLICATES - 1)),
         loglik=loglik,
         loglik_variance=variance,
-        weight=work.points**sampler.rate,
         poor=poor,
         broken=broken,
         probes=probes[expansion.local],
         jumps=axes.jumps(sums.breaches.cpu().numpy(), density.n_subjects),
         each_loglik=outcome.each.loglik,
+        each_score=outcome.each.score,
+        each_variances=outcome.each.variances,
+        each_weight=sampler.allocation.points.to(density.device).double() ** sampler.rate,
         each_moments=outcome.each.moments,
     )
     return integral, _adapted(density, sampler, request, outcome, work)
