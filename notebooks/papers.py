@@ -69,4 +69,4 @@ def history(model, data, method, seed):
         return nlme.fit(model, data, method, seed=seed, progress=False).history
 
 
-COLOURS = {"SAEM": "tab:blue", "fast SAEM": "tab:red", "Student t throughout": "tab:green"}
+COLOURS = {"SAEM": "tab:blue", "fast SAEM": "tab:red", "Student t throughout": "tab:green", "EM": "black"}

@@ -125,7 +125,7 @@ def fit(
     distributed: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Fit:
-    """Find the maximum of the likelihood, starting from the model's values. The model itself is not changed.
+    """Find the highest maximum of the likelihood, from the model's values and others. The model is not changed.
 
     data: a path, a DataFrame or the result of `read_data`.
     method: "saem" or `SAEM(...)` for the exact likelihood; "fo", "foce", "focei" or "laplace" for NONMEM's objectives.

@@ -18,7 +18,8 @@ class SAEM:
     """Fast SAEM (Karimi, Lavielle and Moulines 2018), then refinement to the exact maximum. `None` is automatic.
 
     fast_iterations: how many iterations use the independent sampler before Monolix's kernels take over; by default all.
-    explore: iterations with a step size of 1; by default, until the likelihood levels off.
+    explore: iterations with a step size of 1; by default, until the likelihood levels off. If it is set, no other start
+        is tried.
     smooth: iterations with a step size of 1 / k ** step_power, where k counts from the start of this phase.
     chains: Markov chains for each subject.
     proposal: "student" (default), the paper's "gaussian", or "variational".
@@ -26,7 +27,7 @@ class SAEM:
     anneal: if true, no variance falls by more than 5% an iteration while exploring. If false, there is no limit. By
         default, variances start wide and an SD may halve in an iteration.
     batch: subjects updated in each iteration.
-    refine: finish with Newton's method on the importance-sampled likelihood.
+    refine: finish with Newton's method on the importance-sampled likelihood. If false, no other start is tried.
     """
 
     fast_iterations: int | None = None
