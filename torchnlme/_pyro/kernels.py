@@ -16,6 +16,7 @@ from .._density.density import Curvature
 from .._density.session import running
 from .._errors import FitWarning, warn
 from .._estimators.settings import Proposal, check_choice
+from .._native.state import leaving_torch_as_found
 from .._results.draws import longest_rejection_run, stalled
 from .density import Block
 from .laplace import Hierarchy, Subjects
@@ -139,6 +140,7 @@ class _Kernel(MCMCKernel):
     @abstractmethod
     def _sampler(self, blocks: list[Block], z: Tensor, warmup: int, fixed: torch.Generator) -> Sampler: ...
 
+    @leaving_torch_as_found
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
         with running(torch.get_default_dtype()):
             chain = self._chain = _Chain(self, warmup_steps, args, kwargs)
@@ -159,15 +161,19 @@ class _Kernel(MCMCKernel):
     def initial_params(self, params: Params | None) -> None:
         self._given, self._chain = params, None
 
+    @leaving_torch_as_found
+    def _refill(self, chain: _Chain, params: Params) -> None:
+        with running(torch.get_default_dtype()):
+            if params is not self._last:
+                chain.restart(params)
+            chain.refill()
+
     def sample(self, params: Params) -> Params:
         chain = self._chain
         if chain is None:
             raise RuntimeError("The kernel has not been set up. Run it with pyro.infer.MCMC, or call setup first.")
         if params is not self._last or not chain.left:
-            with running(torch.get_default_dtype()):
-                if params is not self._last:
-                    chain.restart(params)
-                chain.refill()
+            self._refill(chain, params)
         chain.left -= 1
         self._last = next(chain.waiting)
         return self._last
