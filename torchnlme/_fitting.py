@@ -9,7 +9,7 @@ import torch
 
 from ._data import Records, Source, as_records
 from ._density import ranks
-from ._density.checks import check_start, require_observations
+from ._density.checks import check_method, check_start, require_observations
 from ._density.model_density import ModelDensity
 from ._density.session import resolve_device, running
 from ._errors import DataError
@@ -97,6 +97,7 @@ def _run(
         require_observations(records)
         density = ModelDensity(model, records, where, dtype, share=_share(records, where) if shared else None)
         check_start(density)
+        check_method(density, name)
         keep = None
         if checkpoint is not None:
             identity = _identity(density, settings if name == "saem" else name, seed)

@@ -1,6 +1,7 @@
 """Hard little studies end at their highest maximum, or say why they have none."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import special, stats
@@ -62,7 +63,8 @@ def test_between_equal_twins_the_start_decides(start, V, method):
 
 def theophylline(ka=1.0, V=20.0):
     def forward(m, p, x):
-        return m.error(x.dose / 100 * oral_curve(p.ka, p.V, p.CL / p.V, x.time))
+        base = p.base if hasattr(m, "base") else 0.0
+        return m.error(base + x.dose / 100 * oral_curve(p.ka, p.V, p.CL / p.V, x.time))
 
     return build(forward, ka=L(ka), V=L(V), CL=L(0.5), error=nlme.AdditiveError(1.0))
 
@@ -79,6 +81,17 @@ def test_theophyllines_higher_twin_is_listed_and_not_returned(tmp_path):
     assert opened.maxima.equals(maxima)
     assert "higher in log likelihood" in repr(opened)
     assert "higher in log likelihood" in opened._repr_html_()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_subjects_on_placebo_do_not_hide_the_twin(seed):
+    frame = nlme.datasets.theophylline()
+    placebo = design(2, range(11), dose=0.0).assign(id=lambda f: 98 + f["id"], conc=np.tile([-0.7, 0.7], 11))
+    model = theophylline()
+    model.base = nlme.Normal(0.1, omega=0)
+    fit = nlme.fit(model, pd.concat([frame[list(placebo)], placebo]), seed=seed)
+    assert fit.estimates.loc["V", "estimate"] == pytest.approx(31.6, rel=0.05)
+    assert "so the start decided" in repr(fit)
 
 
 def test_a_twin_that_is_clearly_higher_wins_and_says_so():
@@ -195,13 +208,43 @@ def test_a_plateau_that_cannot_be_left_is_not_convergence(monkeypatch):
     with pytest.warns(nlme.FitWarning) as said:
         fit = nlme.fit(growth(80, 60, 0.2), simulated(growth(8, 6, 2), 12, TIMES, 0).query("amt == 0"))
     assert not fit.converged
-    assert "on a plateau, where top, middle, width hardly change the predictions. Start" in str(said[0].message)
+    assert "on a plateau, where the predictions hardly change with top, middle, width. Start" in str(said[0].message)
+
+
+@METHODS
+def test_a_plain_torch_parameter_is_searched_too(method):
+    def rhythm(period):
+        return build(
+            lambda m, p, x: m.error(p.base + 2 * torch.sin(2 * torch.pi * x.time / m.period)),
+            base=L(5.0, 0.2),
+            period=torch.nn.Parameter(torch.tensor(period)),
+            error=nlme.AdditiveError(0.3),
+        )
+
+    assert_reaches(rhythm(7.0), rhythm(12.0), nlme.simulate(rhythm(12.0), design(30, range(25))), method)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_peak_started_beyond_the_data(seed):
+    def peak(centre):
+        return build(
+            lambda m, p, x: m.error(p.base + p.height * torch.exp(-(((x.time - p.centre) / 1.5) ** 2))),
+            base=L(5.0, 0.2),
+            height=L(3.0, 0.2),
+            centre=nlme.Normal(centre, 0),
+            error=nlme.AdditiveError(0.3),
+        )
+
+    fit = assert_reaches(peak(24.0), peak(8.0), nlme.simulate(peak(8.0), design(30, range(25))), seed=seed)
+    assert "swapped" not in repr(fit)
 
 
 @pytest.mark.parametrize("method", ["saem", "laplace"])
-def test_a_coefficient_with_no_finite_maximum_is_named(method):
-    rng, frame = np.random.default_rng(5), design(60, range(5), immune=1.0 * (np.arange(60) < 12))
-    frame["y"] = (rng.random(300) < special.expit(rng.normal(size=60)[frame["id"]])) * (1 - frame["immune"])
+@pytest.mark.parametrize(("subjects", "immune"), [(60, range(12)), (400, [11, 12, 13])], ids=["many", "few"])
+def test_a_coefficient_with_no_finite_maximum_is_named(subjects, immune, method):
+    rng, frame = np.random.default_rng(5), design(subjects, range(5), immune=1.0 * np.isin(range(subjects), immune))
+    chance = special.expit(rng.normal(size=subjects)[frame["id"]])
+    frame["y"] = (rng.random(len(frame)) < chance) * (1 - frame["immune"])
     model = build(
         lambda m, p, x: dist.Bernoulli(logits=p.a + 0 * x.time), a=nlme.Normal(0.0, covariates={"immune": 0.0})
     )
@@ -209,6 +252,7 @@ def test_a_coefficient_with_no_finite_maximum_is_named(method):
         fit = nlme.fit(model, frame, method)
     assert not fit.converged
     assert "rises for ever along beta_a_immune" in str(said[0].message)
+    assert not any("estimates stand" in str(each.message) for each in said)
     assert np.isnan(fit.estimates.loc["beta_a_immune", "se"])
 
 

@@ -25,6 +25,19 @@ def require_observations(records: Records) -> None:
         )
 
 
+def check_method(density: ModelDensity, method: str) -> None:
+    """FO and FOCE linearise normal observations."""
+    censored = density.censored
+    truncated = any(getattr(each, "positive", False) for each in density.distributions.values())
+    if method in ("fo", "foce", "focei") and (censored or truncated or not density.gaussian):
+        kinds = listed({type(each).__name__ for each in density.distributions.values()})
+        found = f"the model returns {kinds}" if not density.gaussian else "these are censored or truncated"
+        raise ModelError(
+            f"method={method!r} needs normal observations, but {found}. Use 'laplace', "
+            "or 'saem' for the exact likelihood."
+        )
+
+
 def check_start(density: ModelDensity) -> None:
     for endpoint, distribution in density.distributions.items():
         _check_rows(density, endpoint, distribution)

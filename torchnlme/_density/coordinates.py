@@ -15,6 +15,8 @@ Kind = Literal["typical", "coefficient", "omega", "iov", "correlation", "error",
 
 AT_BOUND, UNIDENTIFIED = "is at its bound", "is not identified by the data"
 AT_CORNER = "is at a corner of the likelihood, as when a lag equals a sampling time"
+_NOT_A_NETWORK = 12  # weights
+_BOUNDLESS = 10  # A standard error on a log or logit scale that spans every value of interest.
 
 
 @dataclass
@@ -44,6 +46,11 @@ class Coordinate:
         return self.kind in ("omega", "iov") and not self.link.unit_free
 
     @property
+    def at_lower_bound(self) -> str:
+        """The phrase for that, on a log or logit scale."""
+        return f"{AT_BOUND}, {self.link.lower:g}"
+
+    @property
     def may_have_corners(self) -> bool:
         """A random effect smooths any corner away."""
         return not self.random and self.kind != "error"
@@ -60,6 +67,9 @@ class Coordinates:
         self.start = self.tensor([entry.start for entry in self.free])
         self.reach = self.tensor([entry.reach for entry in self.free])
         self.free_positions = [position for position, entry in enumerate(entries) if not entry.fixed]
+        others = self.positions("other")
+        # Those that shape the typical curves, and that a search for other maxima moves.
+        self.structural = sorted(self.positions("typical") + (others if len(others) <= _NOT_A_NETWORK else []))
         self._held = self.tensor([entry.start for entry in held] + [0.0])
         self._order = self.index([order[id(entry)] for entry in entries] + [len(entries)])
 
@@ -112,7 +122,7 @@ class Coordinates:
         """
         found = {}
         for position, (entry, value, error) in enumerate(zip(self.free, theta.tolist(), se.tolist())):
-            if entry.link.unit_free and error * (max(abs(value), 1) if entry.link is PROBIT else 1) > 10:
+            if entry.link.unit_free and error * (max(abs(value), 1) if entry.link is PROBIT else 1) > _BOUNDLESS:
                 upper = value > (0 if entry.link.upper < math.inf else entry.start)
                 upper &= entry.kind != "error"  # Only towards zero does a residual's parameter cease to matter.
                 found[position] = f"{AT_BOUND}, {entry.link.upper if upper else entry.link.lower:g}"

@@ -94,13 +94,19 @@ class Density(ABC):
         """
         return {}
 
-    def longest(self, rows: int) -> Tensor:
-        """As few subjects as have about so many rows between them."""
-        return self.everyone[-1:]
+    @property
+    def has_curves(self) -> bool:
+        """Whether there are `lengths` and `predictions`."""
+        return False
 
-    def predictions(self, inputs: Tensor, subjects: Tensor) -> Tensor | None:
-        """`[all the subjects' rows, draws, endpoints]` for `[subjects or 1, draws, inputs]`, if the model has any."""
-        return None
+    @property
+    def lengths(self) -> np.ndarray:
+        """Each subject's number of rows, which is in ascending order."""
+        raise NotImplementedError
+
+    def predictions(self, inputs: Tensor, subjects: Tensor) -> Tensor:
+        """`[all the subjects' rows, draws, endpoints]` for `[subjects or 1, draws, inputs]`."""
+        raise NotImplementedError
 
     def expand(self, theta: Tensor) -> Expansion:
         """Only a density whose theta is estimated has this."""

@@ -41,7 +41,7 @@ from .subject import ModelSubject, add_outcomes
 _DIFFERENCE = 1e-4  # in u, for a Hessian by differences
 # In instructions of the model's value: a few seconds' worth, and what importance sampling adds for each dimension.
 _SPARE, _OVERHEAD = 6e10, 1000
-_SPARE_CALLS = 10_000
+_SPARE_CALLS, _FREE_DRAWS, _SOLVER_STEPS = 10_000, 32, 4  # As in `Cost`.
 _FAR_OUT = 6  # How much more a step towards a mode costs with a solver, which is slow far from the mode.
 
 
@@ -101,17 +101,22 @@ class ModelDensity(Density):
 
     @cached_property
     def cost(self) -> Cost:
-        solver, kernel = self._traits.loops, self._kernel(VALUE)
-        cost = Cost(newton_step=(self.dimension + 1) * (_FAR_OUT if solver else 1))
-        # Through a solver, Newton's steps are dear and converge slowly, and a proposal needs no exact mode.
-        cost = cost._replace(warm_steps=4) if solver else cost
-        if kernel is None or self._compiled is None:
+        kernel, instructions = self._kernel(VALUE), math.inf
+        if kernel is not None and self._compiled is not None:
+            middle = self.everyone[self.size // 2, None]
+            inputs = self.coordinates.inputs(self.coordinates.start, self.zeros(1, 1, self.dimension), middle)
+            instructions = kernel.instructions(self._compiled.data, middle, inputs) + _OVERHEAD * (2 + self.dimension)
+        in_all, solvers = instructions * self.size, float(self._traits.loops)
+        if self.distributed:  # Every process must have the same cost, even if only some could compile the model.
+            in_all, solvers = self.total(self.coordinates.tensor([in_all, solvers])[None]).tolist()
+        cost = Cost(newton_step=self.dimension + 1)
+        if solvers:
+            # Through a solver, Newton's steps are dear and converge slowly, and a proposal needs no exact mode.
+            cost = Cost(newton_step=_FAR_OUT * cost.newton_step, warm_steps=_SOLVER_STEPS)
+        if math.isinf(in_all):
             return cost
-        middle = self.everyone[self.size // 2, None]
-        inputs = self.coordinates.inputs(self.coordinates.start, self.zeros(1, 1, self.dimension), middle)
-        each = kernel.instructions(self._compiled.data, middle, inputs) + _OVERHEAD * (2 + self.dimension)
-        spare = _SPARE * self.n_subjects / float(self.total(self.coordinates.tensor([each * self.size])))
-        return cost._replace(spare_draws=spare, spare_calls=_SPARE_CALLS, free_draws=32)
+        spare = _SPARE * self.n_subjects / in_all
+        return cost._replace(spare_draws=spare, spare_calls=_SPARE_CALLS, free_draws=_FREE_DRAWS)
 
     @cached_property
     def normal_effects(self) -> NormalEffects | None:
@@ -246,16 +251,18 @@ class ModelDensity(Density):
         inputs = self.coordinates.inputs(self.coordinates.start, u, subjects)
         return self.run(Job(task, by_row=True), inputs, subjects=subjects)
 
-    def longest(self, rows: int) -> Tensor:
-        starts = np.asarray(self.table.starts)
-        return self.everyone[max(int(np.searchsorted(starts, starts[-1] - rows, "right")) - 1, 0) :]
-
-    def predictions(self, inputs: Tensor, subjects: Tensor) -> Tensor | None:
+    @property
+    def has_curves(self) -> bool:
         # A hazard has no curve, and a mean that cannot be compiled would bring a warning that the fit does not deserve.
         if any(isinstance(each, Events) for each in self.returned.values()):
-            return None
-        if self._compiled is not None and self._kernel(PREDICTIONS) is None:
-            return None
+            return False
+        return self._compiled is None or self._kernel(PREDICTIONS) is not None
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return self.table.lengths
+
+    def predictions(self, inputs: Tensor, subjects: Tensor) -> Tensor:
         return self.run(PREDICTIONS, inputs, subjects=subjects)
 
     def derivatives_failed(self) -> bool:

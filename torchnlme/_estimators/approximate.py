@@ -25,8 +25,13 @@ _SHRINKING = 3.0  # of a step that fails
 _FAR = 0.25  # A gain for each subject. After more, the curvature has changed faster than BFGS learns it.
 _DIFFERENCE = 0.01  # standard errors
 _CORNER = 12.0  # A curvature this many times that which the subjects' scores suggest comes from a corner.
+_LONGER = 3.0  # The span over which a corner is confirmed, against that of the differences.
 _SD_REACH, _LEAST_SD_REACH = 0.6, 0.02  # A step in an SD: as a share of its value, and at least of its start.
 _UNSEEN_LOSS, _TINY_GAIN = 1e-4, 1e-3  # A solver's error can hide a tiny gain, but not from the gradient.
+_MODE_TOLERANCE = {torch.float64: 1e-10, torch.float32: 1e-4}  # Near each one's rounding error.
+_FLATTER = 0.5  # Of the slope along a step, in the strong Wolfe condition.
+_OFF_CENTRE = 0.05  # The share of the mean score's square, and of the diagonal, that keeps a first matrix definite.
+_POWELL = 0.2  # The least share of the expected curvature that an update may leave.
 _REMOTE = 30.0  # prior SDs, beyond which no search for a mode begins
 _FLAT_MODE = 30.0  # By how much a mode's total variance may exceed the prior's.
 _SEVERAL = 8  # The free draws from which it is worth looking for each mode from three starts.
@@ -55,23 +60,10 @@ class State(NamedTuple):
     finished: bool = False  # If so, the information is that at `point`.
 
 
-def _refuse_other_outcomes(density: ModelDensity, method: str) -> None:
-    censored = density.censored
-    truncated = any(getattr(each, "positive", False) for each in density.distributions.values())
-    if method != "laplace" and (censored or truncated or not density.gaussian):
-        kinds = listed({type(each).__name__ for each in density.distributions.values()})
-        found = f"the model returns {kinds}" if not density.gaussian else "these are censored or truncated"
-        raise ModelError(
-            f"method={method!r} needs normal observations, but {found}. Use 'laplace', "
-            "or 'saem' for the exact likelihood."
-        )
-
-
 class Approximated:
     """A `Method`: BFGS from the subjects' scores, then Newton's method with the Hessian that standard errors need."""
 
     def __init__(self, density: ModelDensity, method: str, generator: torch.Generator, move: bool = True) -> None:
-        _refuse_other_outcomes(density, method)
         self.density, self.name, self._generator, self._move = density, method, generator, move
         self.count = len(density.coordinates.free)
         self._inner: Shape = density.usual_curvature if method == "laplace" else SHAPES[method]
@@ -87,16 +79,15 @@ class Approximated:
             last = near.modes[chunk, None]
             carried = density.carry(near.theta, theta, last, chunk)[0].nan_to_num(0.0).clamp(-_REMOTE, _REMOTE)
             starts = torch.cat([carried, last, starts], 1) if self._several_searches else carried
-        tolerance = 1e-10 if starts.dtype == torch.float64 else 1e-4
+        tolerance = _MODE_TOLERANCE[starts.dtype]
         modes = find_modes(density, theta, starts, curvature=self._inner, tolerance=tolerance, subjects=chunk)
         return pick(modes, modes.value.argmax(1)).centre
 
     def at(self, theta: Tensor, near: Point | None) -> Point:
         density, count = self.density, self.count
         modes, each, sums = [], [], []
-        for chunk in density.chunks(
-            density.everyone, 12 * (count + density.coordinates.width) * (density.dimension + 1)
-        ):
+        values = 12 * (count + density.coordinates.width) * (density.dimension + 1)  # About a subject's, at the peak.
+        for chunk in density.chunks(density.everyone, values):
             u = self._modes(theta, near, chunk)
             value, scores = objective(density, self.name, theta, u, chunk)
             modes.append(u)
@@ -148,6 +139,11 @@ class Approximated:
         )
         information = np.nan_to_num((below - above) / (2 * steps[:, None]), nan=0.0, posinf=0.0, neginf=0.0)
         corners = trusted & (below.diagonal() > 0) & (above.diagonal() < 0) & (information.diagonal() * se**2 > _CORNER)
+        for position in np.flatnonzero(corners):
+            # Across a corner the score jumps as far over a longer span. A sharp peak's change grows with the span.
+            left, right = (self.at(point.theta + side * _LONGER * shifts[position], point).score for side in (-1, 1))
+            growth = (left - right)[position] / (below - above)[position, position]
+            corners[position] = growth < (1 + _LONGER) / 2
         return (information + information.T) / 2, corners
 
     def _line_search(self, point: Point, quadratic: Quadratic) -> tuple[Point | None, int]:
@@ -160,8 +156,8 @@ class Approximated:
         for tried in range(1, _MOST_TRIALS + 1):
             step = quadratic.step(reach, radius)
             trial = self.at(point.theta + coordinates.tensor(step.tolist()), point)
-            flatter = abs(trial.score @ step) < 0.5 * point.score @ step < _TINY_GAIN
-            if trial.loglik > point.loglik - _UNSEEN_LOSS * flatter:
+            flatter = abs(trial.score @ step) < _FLATTER * point.score @ step < _TINY_GAIN
+            if trial.loglik > point.loglik - (_UNSEEN_LOSS if flatter else 0.0):
                 return trial, tried
             radius = quadratic.length(step) / _SHRINKING
         return None, _MOST_TRIALS
@@ -265,16 +261,16 @@ class Approximated:
 
 def _from_scores(point: Point, n_subjects: int) -> np.ndarray:
     """The outer product of the scores about their mean, kept positive definite even with few subjects."""
-    spread = point.outer - 0.95 * np.outer(point.score, point.score) / n_subjects
-    return spread + 0.05 * np.diag(spread.diagonal())
+    spread = point.outer - (1 - _OFF_CENTRE) * np.outer(point.score, point.score) / n_subjects
+    return spread + _OFF_CENTRE * np.diag(spread.diagonal())
 
 
 def _bfgs(matrix: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """Powell's damped update, which stays positive definite."""
+    """Powell's damped update, which stays positive definite (Nocedal and Wright 2006, procedure 18.2)."""
     pushed = matrix @ step
     expected, seen = step @ pushed, step @ change
     if not expected > 0:
         return matrix
-    if seen < 0.2 * expected:
-        change = pushed + 0.8 * expected / (expected - seen) * (change - pushed)
+    if seen < _POWELL * expected:
+        change = pushed + (1 - _POWELL) * expected / (expected - seen) * (change - pushed)
     return matrix - np.outer(pushed, pushed) / expected + np.outer(change, change) / (step @ change)

@@ -51,24 +51,24 @@ class Candidate(NamedTuple):
         return self.loglik - _FAILURE * (not self.settled)
 
 
-def _typical(coordinates: Coordinates, theta: Tensor) -> Tensor:
-    return theta[coordinates.positions("typical")]
+def _structural(coordinates: Coordinates, theta: Tensor) -> Tensor:
+    return theta[coordinates.structural]
 
 
 def _lengths(coordinates: Coordinates, shifts: Tensor) -> Tensor:
-    """Of changes in the typical values. One that has units is measured against its start."""
-    start, reach = _typical(coordinates, coordinates.start).abs(), _typical(coordinates, coordinates.reach)
+    """Of changes in the structural parameters. One that has units is measured against its start."""
+    start, reach = _structural(coordinates, coordinates.start).abs(), _structural(coordinates, coordinates.reach)
     return (shifts / torch.where(reach.isinf() & (start > 0), start, 1.0)).norm(dim=-1)
 
 
 def distance_from_start(coordinates: Coordinates, theta: Tensor, shift: Tensor | float = 0.0) -> float:
-    """That of the typical values, after any `shift` in them."""
-    return float(_lengths(coordinates, _typical(coordinates, theta - coordinates.start) + shift))
+    """That of the structural parameters, after any `shift` in them."""
+    return float(_lengths(coordinates, _structural(coordinates, theta - coordinates.start) + shift))
 
 
 def is_beside(coordinates: Coordinates, theta: Tensor, of: Candidate, twin: Twin) -> bool:
     """Whether theta lies beside this twin of a candidate."""
-    gap = twin.determined @ _typical(coordinates, theta - of.position.theta) - twin.shift
+    gap = twin.determined @ _structural(coordinates, theta - of.position.theta) - twin.shift
     return bool(_lengths(coordinates, gap) < _BESIDE_A_TWIN * _lengths(coordinates, twin.shift))
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._density.coordinates import AT_BOUND, AT_CORNER, UNIDENTIFIED, Coordinates
+from .._density.coordinates import AT_CORNER, UNIDENTIFIED, Coordinates
 from .._samplers.importance import Integral
 from .newton import Quadratic
 
@@ -44,8 +44,9 @@ class Edges(NamedTuple):
         """On a log or logit scale, a parameter would otherwise go on towards its bound for ever."""
         bounded = self.bounded
         for position, phrase in coordinates.bounds(theta, theta.new_tensor(quadratic.conditional_se / _MARGIN)).items():
-            outward = quadratic.derivatives.score[position] * (-1 if phrase == f"{AT_BOUND}, 0" else 1) > 0
-            if outward and coordinates.free[position].link.unit_free:
+            entry, score = coordinates.free[position], quadratic.derivatives.score[position]
+            outward = score < 0 if phrase == entry.at_lower_bound else score > 0
+            if outward and entry.link.unit_free:
                 bounded = bounded | dict.fromkeys(coordinates.dependents(position), UNIDENTIFIED) | {position: phrase}
         return self._replace(bounded=bounded)
 

@@ -17,27 +17,33 @@ from .estimate import NOISE_TOLERANCE, STEP_TOLERANCE
 from .newton import Quadratic
 
 # The estimates' Monte Carlo error is itself only estimated, so the aim lies below the tolerance.
-_AIM, _ACCURATE = 0.8 * NOISE_TOLERANCE, 0.95 * NOISE_TOLERANCE
+_AIM_SHARE = 0.8
+_AIM, _ACCURATE = _AIM_SHARE * NOISE_TOLERANCE, 0.95 * NOISE_TOLERANCE
 _LOGLIK_NOISE, _LEAST_LOGLIK_NOISE = 0.003, 0.02  # At best: for each subject, and in all.
 _CLOSE_ENOUGH = 1.5  # A variance within this factor of its aim is not worth another estimate.
 _NEAR = 0.15  # standard errors. From here the next estimate may be the last, so it gets its full accuracy.
 _QUADRATIC = 1.0  # standard errors, within which Newton's method can be expected to square the distance
 _FAR = 2.0  # standard errors, beyond which any information will do
 _CUBIC = 1.2  # One subject's third derivative, in standard errors, until the steps have shown it.
-_SIGNAL = 2.5  # Short of near, the step should be this many times its own error,
-_ROUGH_SE_NOISE = 0.15  # and the standard errors this accurate.
-_FAR_PROBES = 1.0  # But not if the probes would take more than this share of the draws that the points take.
+# Short of near, the step should be this many times its own error. A large error is often one point's in a tail, and is
+# then underestimated, so it needs the second ratio. Without that no step is taken, since it would discard the pool.
+_SIGNAL, _LARGE_NOISE, _SIGNAL_IF_LARGE = 2.5, 0.15, 4.0
+_ROUGH_SE_NOISE = 0.15  # Short of near, the standard errors should be this accurate,
+_FAR_PROBES = 1.0  # but not if the probes would take more than this share of the draws that the points take.
 _MOST_GROWTH = 4.0  # of the points, from one estimate to the next
 # An estimate that takes this share of the spare draws is dear. Its points then only double, since proposals that have
 # just learnt may need no more; and they halve if they are this many times what is needed.
 _DEAR, _DEAR_GROWTH, _SURPLUS = 0.25, 2.0, 3.0
 _SAFETY = 1.2  # Points are raised for this much less variance than is needed.
 _MOST_POINTS = 2048  # For a subject, in each replicate, and for each of `Cost.free_draws`.
+# The fit gives up once it has had this many times the spare draws, and as many for each subject, if the tolerance
+# would need the last number of times that. It is some minutes' work, and over an hour's.
+_LONG, _LONG_FOR_EACH, _HOPELESS = 50, 16_384, 15
 _WORTH_REPEATING = 3.0  # Without more points, an estimate is repeated and pooled if this many more would do.
 
 
 class _Standard(NamedTuple):
-    """Convergence is worth any number of points. The other results get the best standard that can be afforded."""
+    """Convergence is worth far more points. The other results get the best standard that can be afforded."""
 
     se_noise: float  # Relative, in the standard error that has most.
     loglik_variance: float  # Over the best.
@@ -53,10 +59,10 @@ _STANDARDS = (
 
 
 class Effort(NamedTuple):
-    informed: bool = False  # Whether the information is as accurate as it will need to be.
+    information_is_final: bool = False  # Whether the information is as accurate as it will need to be.
     exhausted: bool = False  # Whether convergence needs more points than can be had.
     remaining: float = 0.0  # The distance to the maximum at the last estimate, in standard errors.
-    wanting: bool = False  # Whether the accuracy alone calls for another estimate.
+    sufficient: bool = True  # Whether the accuracy alone calls for no further estimate.
 
 
 class Evidence(NamedTuple):
@@ -82,6 +88,22 @@ def _needed(pooled: float, latest: float) -> float:
     return latest * (1 - 1 / pooled) if pooled > 1 else 0.0
 
 
+def _tolerable(remaining: float) -> float:
+    """The Monte Carlo error of a step of this length."""
+    return min(remaining / _SIGNAL, max(_AIM_SHARE * _LARGE_NOISE, _AIM_SHARE * remaining / _SIGNAL_IF_LARGE))
+
+
+def is_worth_a_step(remaining: float, noise: float) -> bool:
+    return noise <= _LARGE_NOISE or remaining > _SIGNAL_IF_LARGE * noise
+
+
+def is_out_of_reach(density: Density, sampler: Sampler, remaining: float, noise: float) -> bool:
+    """Whether the maximum is lost in noise, after long work, and the tolerance would need hours more."""
+    long = max(_LONG * density.cost.spare_draws, _LONG_FOR_EACH * density.n_subjects)
+    needed = sampler.spent * (noise / NOISE_TOLERANCE) ** (2 / sampler.rate)
+    return sampler.spent > long and needed > _HOPELESS * long and remaining < _SIGNAL * noise and noise < _LARGE_NOISE
+
+
 def _may_be_last(remaining: float, previous: float, n_subjects: int) -> bool:
     """Newton's method squares the distance, times a constant that is small if the subjects are many."""
     constant = remaining / previous**2 if previous else _CUBIC / n_subjects**0.5
@@ -93,7 +115,7 @@ def _needs(evidence: Evidence, n_subjects: int, remaining: float, near: bool, st
     noise, score, loglik, information = quadratic.step_noise(), 0.0, 0.0, 0.0
     if noise > _ACCURATE:
         before, now = (np.sum(quadratic.covariance * each.score_noise) for each in (pooled, latest))
-        excess = (noise / (_AIM if near else remaining / _SIGNAL)) ** 2
+        excess = (noise / (_AIM if near else _tolerable(remaining))) ** 2
         score = _needed(excess, excess * now / max(before, 1e-300))
 
     aim = max(n_subjects * _LOGLIK_NOISE**2, _LEAST_LOGLIK_NOISE**2) * standard.loglik_variance
@@ -148,43 +170,55 @@ def plan(
         spare = max(standard.spare * density.cost.spare_draws, standard.for_each * density.n_subjects) - sampler.spent
         if spare > 0:
             planned, following = _plan(density, effort, sampler, evidence, remaining, standard)
-            if not planned.wanting or following.allocation.draws(density, evidence.latest.probes > 0) < spare:
+            if planned.sufficient or following.allocation.draws(density, evidence.latest.probes > 0) < spare:
                 break
     return planned, following
+
+
+def _allocated(
+    density: Density, sampler: Sampler, evidence: Evidence, needs: _Needs, near: bool
+) -> tuple[Allocation, bool]:
+    """The points and probes for these needs, and whether the information needs points as well as probes."""
+    dear = sampler.allocation.draws(density, evidence.latest.probes > 0) > _DEAR * density.cost.spare_draws
+    growth = _DEAR_GROWTH if dear else _MOST_GROWTH
+    growth = growth**sampler.rate if near else growth  # As a factor of the variance.
+    allocation, of_information = _for_information(evidence, sampler, min(needs.information, growth))
+    if max(needs.score, needs.loglik, of_information) > 1:
+        factors = min(_SAFETY * needs.loglik, growth), min(_SAFETY * max(needs.score, of_information), growth)
+        allocation = allocation.with_more_points(density, factors, sampler.rate, _MOST_POINTS * density.cost.free_draws)
+    elif dear and near and max(needs.score, needs.loglik, needs.information) * _SURPLUS < 1:
+        allocation = allocation.with_half_the_points(density)
+    return allocation, of_information > 1
 
 
 def _plan(
     density: Density, effort: Effort, sampler: Sampler, evidence: Evidence, remaining: float, standard: _Standard
 ) -> tuple[Effort, Sampler]:
-    near, cost = _may_be_last(remaining, effort.remaining, density.n_subjects), density.cost
+    old, quadratic = sampler.allocation, evidence.quadratic
+    near = _may_be_last(remaining, effort.remaining, density.n_subjects)
     needs = _needs(evidence, density.n_subjects, remaining, near, standard)
-
-    probing = (
-        evidence.latest.probes.sum()
-        > _FAR_PROBES * float(density.total(sampler.allocation.points.to(density.device))) / density.n_subjects
-    )
-    if probing and not near:
+    mean_points = float(density.total(old.points.to(density.device))) / density.n_subjects
+    if not near and evidence.latest.probes.sum() > _FAR_PROBES * mean_points:
         needs = needs._replace(information=0.0)
-
-    dear = sampler.allocation.draws(density, evidence.latest.probes > 0) > _DEAR * cost.spare_draws
-    growth = (_DEAR_GROWTH if dear else _MOST_GROWTH) ** (sampler.rate if near else 1)
-    allocation, of_information = _for_information(evidence, sampler, min(needs.information, growth))
-    if max(needs.score, needs.loglik, of_information) > 1:
-        factors = min(_SAFETY * needs.loglik, growth), min(_SAFETY * max(needs.score, of_information), growth)
-        allocation = allocation.with_more_points(density, factors, sampler.rate, _MOST_POINTS * cost.free_draws)
-    elif dear and remaining < _NEAR and max(needs.score, needs.loglik, needs.information) * _SURPLUS < 1:
-        allocation = allocation.with_half_the_points(density)
-    more_probes = bool((allocation.probes > sampler.allocation.probes).any())
-    more_points = bool(density.total((allocation.points > sampler.allocation.points).to(density.device)))
+    new, points_inform = _allocated(density, sampler, evidence, needs, near)
 
     def attainable(need: float, improving: bool) -> bool:
         return need > 0 and (improving or need < _WORTH_REPEATING)
 
+    # Which of the three another estimate would make more accurate.
+    more_points = bool(density.total((new.points > old.points).to(density.device)))
     score, loglik = attainable(needs.score, more_points), attainable(needs.loglik, more_points)
-    information = attainable(needs.information, more_probes or (more_points and of_information > 1))
-    noisy = needs.score > 0 and not score and remaining < max(_NEAR, _SIGNAL * evidence.quadratic.step_noise())
-    doubtful = evidence.quadratic.doubtful and not (needs.doubtful and information) and remaining < _NEAR
-    exhausted = effort.exhausted or noisy or doubtful
-    # Giving up changes which directions count as flat, so the estimate must be judged once more.
-    wanting = score or loglik or information or exhausted != effort.exhausted
-    return Effort(near and not information, exhausted, remaining, wanting), sampler._replace(allocation=allocation)
+    more_probes = bool((new.probes > old.probes).any())
+    information = attainable(needs.information, more_probes or (more_points and points_inform))
+
+    score_is_stuck = needs.score > 0 and not score and remaining < max(_NEAR, _SIGNAL * quadratic.step_noise())
+    curvature_is_stuck = quadratic.doubtful and not (needs.doubtful and information) and remaining < _NEAR
+    exhausted = effort.exhausted or score_is_stuck or curvature_is_stuck
+    following = Effort(
+        information_is_final=near and not information,
+        exhausted=exhausted,
+        remaining=remaining,
+        # Giving up changes which directions count as flat, so the estimate must then be judged once more.
+        sufficient=not (score or loglik or information) and exhausted == effort.exhausted,
+    )
+    return following, sampler._replace(allocation=new)

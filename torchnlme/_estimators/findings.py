@@ -3,12 +3,15 @@
 from dataclasses import replace
 
 from .._density.coordinates import Coordinates
+from .._density.density import Density
 from .._errors import listed
 from .candidates import CLEARLY_HIGHER, Candidate, are_twins
 from .estimate import Estimate, Maximum
+from .plateaus import has_collapsed
 from .search import State
 
 _NAMED = 3  # The estimates that a sentence about a rival quotes.
+_LESS_TELLING = 0.3  # The weight of a difference in anything but a typical value.
 
 
 def _differences(coordinates: Coordinates, best: Candidate, rival: Candidate) -> str:
@@ -17,7 +20,7 @@ def _differences(coordinates: Coordinates, best: Candidate, rival: Candidate) ->
 
     def weight(number: int) -> float:
         gap = abs(here[number] - there[number]) / (abs(here[number]) + abs(there[number]) + 1e-300)
-        return gap * (1.0 if coordinates.entries[number].kind == "typical" else 0.3)
+        return gap * (1.0 if coordinates.entries[number].kind == "typical" else _LESS_TELLING)
 
     named = sorted(sorted(coordinates.free_positions, key=weight)[-_NAMED:])
     return listed(f"{coordinates.entries[number].name} = {there[number]:.3g}" for number in named)
@@ -34,20 +37,19 @@ def _about_rival(coordinates: Coordinates, best: Candidate, rival: Candidate) ->
     return f"{sentence} See fit.maxima."
 
 
-def with_findings(coordinates: Coordinates, estimate: Estimate, best: Candidate, state: State) -> Estimate:
-    rivals = sorted((each for each in state.candidates if each is not best and each.settled), key=lambda c: -c.loglik)
-    first, notes = state.candidates[0], []
+def with_findings(density: Density, estimate: Estimate, best: Candidate, state: State) -> Estimate:
+    coordinates, first, notes = density.coordinates, state.candidates[0], []
+    others = (each for each in state.candidates if each is not best and each.settled)
+    rivals = sorted(
+        (each for each in others if not has_collapsed(density, each.position.theta)), key=lambda c: -c.loglik
+    )
     if rivals and rivals[0].loglik > best.loglik - CLEARLY_HIGHER:
         notes.append(_about_rival(coordinates, best, rivals[0]))
-    if first.settled and first.loglik < best.loglik - CLEARLY_HIGHER:
-        notes.append(
-            f"The start led to a maximum {best.loglik - first.loglik:.1f} lower in log likelihood"
-            + ", with parameters in swapped roles" * are_twins(coordinates, best, first)
-            + ". See fit.maxima; SAEM(explore=30) would try no other start."
-        )
-    if state.forgone and state.tried == 1:
-        notes.append(
-            "The model is so costly that no other start was tried. A fit from other values would check this one."
-        )
+    if any(each is first for each in rivals) and first.loglik < best.loglik - CLEARLY_HIGHER:
+        roles = ", with parameters in swapped roles" if are_twins(coordinates, best, first) else ""
+        gap = best.loglik - first.loglik
+        notes.append(f"The start led to a maximum {gap:.1f} lower in log likelihood{roles}. See fit.maxima.")
+    if state.skipped and state.tried == 1:
+        notes.append("No other start was tried, as the model is slow to run. A fit from other values would check this.")
     maxima = tuple(Maximum(each.loglik, each.position.theta) for each in rivals)
     return replace(estimate, path=best.path, rivals=maxima, notes=(*estimate.notes, *notes))

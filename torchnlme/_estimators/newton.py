@@ -12,7 +12,7 @@ import torch
 from .._density.coordinates import UNIDENTIFIED, Coordinates
 from .._samplers.importance import Derivatives
 
-_EPSILON = 1e-14
+_EPSILON = 1e-14  # A little above the rounding error of a sum.
 _SIGNIFICANT = 4.0  # Monte Carlo standard errors
 _ROUNDING = 1e-11
 _NO_SIZE = 1e-60  # A coordinate whose information has a smaller root is not scaled by it, which could overflow.
@@ -23,7 +23,11 @@ _DOMINATED = 3.0  # So does one that has this many times as much variance from w
 _SLOPE, _SLOPE_ERRORS = 0.1, 5.0  # A flat direction slopes if its score exceeds this, and so many Monte Carlo errors.
 _VAGUE = 10.0  # A standard error of this many times a coordinate's reach is as good as none.
 _OVERSHOOT = 1.1  # Damping ends when the step is within this factor of its limits.
-_MOST_DAMPINGS = 60
+_MOST_DAMPINGS, _MOST_STIFFENING = 60, 3.0  # Rounds, and the most that each adds, against the present stiffness.
+_LEAST_CURVATURE = 2.0  # Monte Carlo errors. A smaller one would give a step that is mostly noise.
+_ONLY_NOISE = 3.0  # A subject's score within so many Monte Carlo errors may be nil.
+_ENOUGH_FOR_EACH = 2  # Subjects for each coordinate, with which their scores span every direction that is not flat.
+_NO_EFFECT = 1e100  # A standard error beyond this has no information at all behind it, and so shows no bound.
 
 
 class Flatness(NamedTuple):
@@ -59,7 +63,8 @@ class Quadratic:
         self.doubtful = bool(doubtful.any())  # More points are needed to tell some curvature from zero.
         self.concave = bool((curvatures > 0).all())
         self._rising = (curvatures < 0) & ~doubtful
-        self._curvatures, self._directions = np.maximum(np.abs(curvatures), 2 * noise + _ROUNDING), directions
+        self._curvatures = np.maximum(np.abs(curvatures), _LEAST_CURVATURE * noise + _ROUNDING)
+        self._directions = directions
         self.covariance = self._inverse(self._curvatures, directions)
         self.se = np.sqrt(self.covariance.diagonal())
         self.unidentified = np.sqrt((flat**2).sum(1)) > _INVOLVED
@@ -98,9 +103,10 @@ class Quadratic:
         that is merely weak; the curvature must then confirm it, since a variance at zero has no score either.
         """
         size = len(self._size)
-        excess, turn = np.linalg.eigh((self.derivatives.outer - 9 * self.derivatives.score_noise) / self._square)
+        signal = self.derivatives.outer - _ONLY_NOISE**2 * self.derivatives.score_noise
+        excess, turn = np.linalg.eigh(signal / self._square)
         curvatures, directions, noise = self._principal(turn[:, excess < _ROUNDING])
-        slack = _SLIGHT if n_subjects > 2 * size else _EXACTLY_FLAT
+        slack = _SLIGHT if n_subjects > _ENOUGH_FOR_EACH * size else _EXACTLY_FLAT
         flat = directions[:, np.abs(curvatures) < _SIGNIFICANT * noise + slack]
         return flat, np.linalg.svd(flat)[0][:, flat.shape[1] :] if flat.size else np.eye(size)
 
@@ -110,7 +116,7 @@ class Quadratic:
         bounds = coordinates.bounds(theta, torch.from_numpy(self.conditional_se))
         found = dict.fromkeys(np.flatnonzero(vague).tolist(), UNIDENTIFIED)
         return found | {
-            position: phrase for position, phrase in bounds.items() if self.conditional_se[position] < 1e100
+            position: phrase for position, phrase in bounds.items() if self.conditional_se[position] < _NO_EFFECT
         }
 
     def _in_standard_errors(self, values: np.ndarray) -> np.ndarray:
@@ -167,5 +173,5 @@ class Quadratic:
             stiffness = 1 / np.maximum(((directions @ np.linalg.inv(matrix)) * directions).sum(1), 1e-300)
             if self.length(step) > _OVERSHOOT * radius:
                 stiffness = stiffness.min()  # The radius limits all coordinates alike, as in Levenberg's method.
-            penalty += np.where(excess > _OVERSHOOT, np.minimum(excess - 1, 3) * stiffness, 0.0)
+            penalty += np.where(excess > _OVERSHOOT, np.minimum(excess - 1, _MOST_STIFFENING) * stiffness, 0.0)
         return step / max(excess.max(initial=0.0), 1.0)

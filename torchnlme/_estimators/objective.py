@@ -2,7 +2,8 @@
 
 Each is the log joint density at a point u, less half the log determinant of a precision P = I + B' W B there, where B
 is the inputs' factor and W a curvature of the log likelihood. The point is the mode, whose movement with theta comes
-from the implicit function theorem. FO stays at u = 0, and adds the gain of one Newton step.
+from the implicit function theorem. FO stays at u = 0, and adds the gain of one Newton step. Wang (2007) derives
+the objectives, and Almquist, Leander and Jirstrand (2015) their gradients.
 """
 
 import torch
@@ -44,15 +45,14 @@ def objective(density: ModelDensity, method: str, theta: Tensor, u: Tensor, subj
             step = (slope[:, None] @ root @ root.mT)[:, 0]
             value, axes = value + 0.5 * (step * slope).sum(1), torch.cat([axes, step[:, None]], 1)
         # Half the change in log det P is the sum, over the columns s of its inverse root, of that in s' P s / 2.
-        forms = along(form_job(kind), axes @ factor.T)
-        pulls = pulls - forms[:, :, ::2][:, :, : pulls.shape[1]].sum(1)
-        on_factor = -forms[:, :, 1].mT @ axes
+        in_inputs, in_direction, in_mean = along(form_job(kind), axes @ factor.T).unbind(2)
+        pulls = pulls - torch.stack([in_inputs.sum(1), in_mean.sum(1)], 1)[:, : pulls.shape[1]]
+        on_factor = -in_direction.mT @ axes
         falls = products if kind == "hessian" else along(hessian_job(kind), factor.T[None])
         if method != "fo":
             # The mode moves by H⁻¹ times any change in its gradient. The same rule corrects what is left of that.
-            step = torch.linalg.solve_ex(identity + falls[:, :, 0] @ factor, (pulls[:, 0] @ factor - u)[..., None])[0][
-                ..., 0
-            ]
+            hessian, in_u = identity + falls[:, :, 0] @ factor, pulls[:, 0] @ factor - u
+            step = torch.linalg.solve_ex(hessian, in_u[..., None])[0][..., 0]
             left = (step * slope).sum(1)
             value = value + torch.where(left.abs() < _CONVERGED, left, 0.0)
         pulls = pulls - (step[:, :, None, None] * falls).sum(1)

@@ -24,14 +24,18 @@ from .pooling import pooled
 from .trust import Region
 
 _MANY_FOR_EACH = 50  # Subjects for each coordinate, with which the first step can do without the information.
-_MOST_ESTIMATES = 200
+_MOST_ESTIMATES = 200  # Far more than any climb that converges has needed.
 _PATIENCE = 25  # Estimates, after which a poor proposal is no longer waited for.
 _EXACT_TOLERANCE = 1e-4  # standard errors. Without noise, Newton's last steps cost next to nothing.
 _NEAR, _NEAR_A_BOUND = 0.25, 0.5  # standard errors, within which jumps and bounds are looked for
 _SIGNIFICANT = 3.0  # Monte Carlo errors
-# With this error, in standard errors, a step is taken only if it is this many times as long.
-_NOISY, _SIGNAL = 0.15, 2.0
-_SAME_INFORMATION = 0.05  # standard errors, for 100 subjects. With more, the information changes less over one.
+# The step, in standard errors, over which the information is reused. The third derivative falls as the root of the
+# number of subjects, so the step is given for two numbers of them, and is in proportion between.
+_FEW, _MANY = (100, 0.05), (1600, 0.2)
+_WILD = (
+    4.0  # A trial must not excuse itself by its own noise, so its variance counts for at most this many of the last.
+)
+_ROUNDING = 1e-10  # Of the log likelihood.
 _BESIDE = 1.5  # How far from a corner its sides are tested, in its widths.
 _LONG_WAY = 4  # Steps, after which the subjects' modes are looked for again,
 _SURVEY_WITHIN = 1.0  # once the maximum is within so many standard errors.
@@ -45,10 +49,10 @@ class State(NamedTuple):
     sampler: Sampler
     latest: Integral  # The last estimate at theta,
     pooled: Integral  # and the same pooled with those that came just before it.
-    metric: Tensor | None  # The covariance of theta, as last estimated.
-    edges: Edges
-    effort: Effort
     region: Region
+    metric: Tensor | None = None  # The covariance of theta, as last estimated.
+    edges: Edges = Edges(bounded={}, corners={})
+    effort: Effort = Effort()
     surveyed: int = 0  # The number of steps after which the subjects' modes were last looked for.
     remaining: float = math.inf  # As in `Position`.
     finished: bool = False
@@ -76,7 +80,7 @@ class Refinement:
         many = self._move and density.dimension > 0 and density.n_subjects >= _MANY_FOR_EACH * len(theta) > 0
         sampler = Sampler.at_first(density, theta, modes, self._generator)
         first, sampler = reliable_integral(density, sampler, theta, self._generator, None, information=not many)
-        state = State((theta,), sampler, first, first, None, Edges({}, {}), Effort(), Region.at_first(len(theta)))
+        state = State(path=(theta,), sampler=sampler, latest=first, pooled=first, region=Region.at_first(len(theta)))
         return self._after_a_scoring_step(state) if many else state
 
     def _after_a_scoring_step(self, state: State) -> State:
@@ -119,12 +123,13 @@ class Refinement:
 
         problems = state.edges.problems(density.coordinates, state.theta, quadratic)
         evidence = Evidence(state.latest, state.pooled, quadratic, _regular(state.theta, problems))
-        planned, sampler = effort.plan(density, state.effort, state.sampler, evidence, remaining * self._move)
+        to_go = remaining if self._move else 0.0
+        planned, sampler = effort.plan(density, state.effort, state.sampler, evidence, to_go)
         state = state._replace(effort=planned, sampler=sampler)
 
-        accurate = not planned.wanting and (not state.pooled.poor or sampler.estimates > _PATIENCE)
+        accurate = planned.sufficient and (not state.pooled.poor or sampler.estimates > _PATIENCE)
         lost_in_noise = planned.exhausted and noise > NOISE_TOLERANCE and remaining < _SIGNIFICANT * noise
-        if accurate and (arrived or lost_in_noise):
+        if (accurate and (arrived or lost_in_noise)) or effort.is_out_of_reach(density, sampler, remaining, noise):
             return self._finished_if_corners_hold(state)
         return self._advanced(state, evidence)
 
@@ -152,11 +157,11 @@ class Refinement:
 
     def _advanced(self, state: State, evidence: Evidence) -> State:
         density, quadratic, held = self._density, evidence.quadratic, state.edges.held
-        step, region, noise = np.zeros(len(state.theta)), state.region, quadratic.step_noise()
-        if self._move and not (noise > _NOISY and state.remaining < _SIGNAL * noise):
+        step, region = np.zeros(len(state.theta)), state.region
+        if self._move and effort.is_worth_a_step(state.remaining, quadratic.step_noise()):
             step, region = region.step(quadratic, density.coordinates, self._reach(state))
-        short = _SAME_INFORMATION * np.clip(math.sqrt(density.n_subjects / 100), 1, 4)
-        same_information = state.effort.informed and quadratic.in_standard_errors(step) < short
+        short = float(np.interp(math.sqrt(density.n_subjects), np.sqrt([_FEW[0], _MANY[0]]), [_FEW[1], _MANY[1]]))
+        same_information = state.effort.information_is_final and quadratic.in_standard_errors(step) < short
 
         state, kept = self._tried(state._replace(region=region), step, same_information)
         unchanged = state.edges.held == held
@@ -198,9 +203,8 @@ class Refinement:
         if trial.usable:
             state = state._replace(edges=state.edges.with_corners(self._density.coordinates, step, current, trial))
 
-        # A wild trial must not excuse itself by its own noise.
-        variance = current.loglik_variance + min(trial.loglik_variance, 4 * state.latest.loglik_variance)
-        slack = _SIGNIFICANT * math.sqrt(variance) + 1e-10 * abs(current.loglik)
+        variance = current.loglik_variance + min(trial.loglik_variance, _WILD * state.latest.loglik_variance)
+        slack = _SIGNIFICANT * math.sqrt(variance) + _ROUNDING * abs(current.loglik)
         if not (trial.usable and trial.loglik >= current.loglik - slack):
             return state._replace(sampler=state.sampler.charged_for(sampler)), False
         region = state.region.after(trial.loglik, slack, dear=sampler.spent > _SPARE * self._density.cost.spare_draws)

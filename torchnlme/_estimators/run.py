@@ -32,13 +32,13 @@ def _searched(
     density: Density,
     method: Method[Any],
     settings: SAEM | None,
-    wide: bool,
+    multistart: bool,
     generators: tuple[torch.Generator, torch.Generator],
     progress: Progress,
     checkpoint: Checkpoint | None,
 ) -> Estimate:
     """Ctrl-C gives the estimates so far."""
-    search = Search(density, method, settings, *generators, wide)
+    search = Search(density, method, settings, *generators, multistart)
     state = search.begin()
     if checkpoint is not None and checkpoint.saved:
         state = checkpoint.saved["search"]
@@ -51,7 +51,7 @@ def _searched(
                 checkpoint(search=state, generators=[generator.get_state() for generator in generators])
             progress(*search.status(state))
         best = state.candidates[search.best(state)]
-        return with_findings(density.coordinates, best.estimate or method.conclude(best.climb), best, state)
+        return with_findings(density, best.estimate or method.conclude(best.climb), best, state)
     except KeyboardInterrupt:
         if density.distributed:
             raise
@@ -66,9 +66,9 @@ def run_saem(
     density: Density, settings: SAEM, seed: int, progress: Progress, checkpoint: Checkpoint | None = None
 ) -> Estimate:
     """A user who sets the number of exploring iterations, or wants no refinement, gets SAEM from that start alone."""
-    generators, wide = _generators(density, seed), settings.explore is None and settings.refine
+    generators, multistart = _generators(density, seed), settings.explore is None and settings.refine
     method = Refinement(density, generators[0], move=settings.refine)
-    estimate = _searched(density, method, settings, wide, generators, progress, checkpoint)
+    estimate = _searched(density, method, settings, multistart, generators, progress, checkpoint)
     if estimate.failure and not (settings.refine or estimate.interrupted):
         return replace(estimate, failure=f"{estimate.failure} (refine=True would go on to it)")
     return estimate

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._density.cost import Cost
 from .._density.density import Density
 from .._samplers.modes import find_modes, pick
 from .._samplers.transitions import RandomWalks
@@ -13,7 +14,7 @@ from .mstep import MStep, Statistics
 from .settings import SAEM
 from .simulation import COLD_STEPS, STEPS, Subjects, simulate
 
-BATCH = 2_000  # Subjects enough to come near the maximum. Newton's method then uses them all.
+_BATCH = 2_000  # Subjects enough to come near the maximum. Newton's method then uses them all.
 _DRAWS = 256  # Subjects times chains, at least.
 _STALLED = 32  # Rejections in a row, after which a subject also gets Monolix's kernels.
 _WIDE = 0.5  # The least starting SD, on a log, logit or probit scale.
@@ -27,7 +28,13 @@ _LEAST_EXPLORING, _LEAST_EXPLORING_ALONE, _MOST_FURTHER = 6, 100, 150
 _LEAST_IF_FAST = 4  # Where closed forms make the gains fall quickly,
 _LIGHT = 5e6  # and the spare draws are so many that one more of Newton's steps costs no more than the iterations saved.
 _SMOOTHING, _SMOOTHING_ALONE = 1, 200
+_NEWTON_STEPS = 2  # About as many as a subject's mode needs, from the last one.
 _CALLS = 12  # About as many calls of the model, or their like, as an iteration makes.
+
+
+def usual_draws(cost: Cost) -> float:
+    """About what an iteration takes for each subject of a small study."""
+    return _NEWTON_STEPS * cost.newton_step + 2 * STEPS * cost.free_draws
 
 
 class State(NamedTuple):
@@ -65,14 +72,14 @@ class Trainer:
         self._chains = settings.chains or min(math.ceil(_DRAWS / in_all), density.cost.free_draws)
         if not density.dimension:
             self._chains = 1
-        batch = settings.batch or (BATCH if settings.refine and in_all >= 2 * BATCH else in_all)
+        batch = settings.batch or (_BATCH if settings.refine and in_all >= 2 * _BATCH else in_all)
         self._batched, self._batch = batch < in_all, min(math.ceil(batch * self._size / in_all), self._size)
 
     def cost(self) -> float:
         """Of an iteration, as `Cost.share` has it."""
         cost, density = self._density.cost, self._density
-        for_each = 2 * cost.newton_step + self._chains * (STEPS + 2 + len(self._mstep.others))
-        subjects = min(self._share * density.n_subjects, 2 * BATCH)
+        for_each = _NEWTON_STEPS * cost.newton_step + self._chains * (STEPS + 2 + len(self._mstep.others))
+        subjects = min(self._share * density.n_subjects, 2 * _BATCH)
         return cost.share(subjects * for_each, _CALLS)
 
     def begin(self, start: Tensor) -> State:
@@ -196,7 +203,7 @@ class Trainer:
         level = _LEVEL + _LEVEL_FOR_EACH * self._share * self._density.n_subjects
         if state.iteration >= least:
             return third - first < level or state.iteration >= least + _MOST_FURTHER
-        # EM converges linearly, so Aitken's extrapolation gives the gain that is left.
+        # EM converges linearly, so Aitken's extrapolation gives the gain that is left (Böhning et al. 1994).
         before, gain = second - first, third - second
         closed = handed_over and self._cohort is None and not len(self._mstep.others)
         return (

@@ -4,7 +4,7 @@
    from other starts, on a cohort of the subjects. One that ends on a new hill, not far below the best, is climbed too.
 2. Keep the best, as `candidates.choose` has it.
 3. Refine it, by finishing its climb.
-4. Test it, by `plateaus`. If it has failed, is at a bound or is not identified, explore some more.
+4. Test it, by `plateaus.tested`. If it has failed, is at a bound or is not identified, explore some more.
 """
 
 import math
@@ -15,39 +15,29 @@ import torch
 from torch import Tensor
 
 from .._density.density import Density
-from . import plateaus, saem, starts
-from .candidates import CLEARLY_HIGHER, Candidate, are_twins, choose, distance_from_start, is_beside
+from . import agenda, plateaus, saem, starts
+from .agenda import RAISED_BUDGET, USUAL_BUDGET, Start
+from .candidates import CLEARLY_HIGHER, Candidate, are_twins, choose
 from .estimate import Estimate
 from .landscape import Landscape, Spot
 from .method import Method
 from .saem import Trainer
 from .settings import SAEM
-from .twins import find_twins, widening
+from .twins import find_twins
 
-# What other starts may cost, in the terms of `Cost.share`: as a rule, and once something has gone wrong.
-_USUAL_BUDGET, _TROUBLED_BUDGET = 0.4, 0.8
 _MOST_COHORT, _LEAST_COHORT = 100, 16  # subjects
-_COHORT_FOR_EACH = 2  # Subjects for each parameter, at least.
-_SCREENING = 0.05  # What the cohort should make a start cost,
+_COHORT_FOR_EACH = 2  # Subjects for each parameter, at least, or else the cohort could not estimate them.
+_SCREENING = 0.05  # What the cohort should make a start cost, as `Cost.share` has it,
 _USUAL_ITERATIONS, _MOST_ITERATIONS = 16, 40  # if it takes the usual number of iterations.
 # How far below the best SAEM may end and yet be climbed from: in all, and for each subject. It ends short of its top.
 _MARGIN, _MARGIN_FOR_EACH = 12.0, 0.3
 _SAME_HEIGHT = 1.0  # Laplace's approximation has its maximum elsewhere, so beside a maximum it may be this much higher.
-_PATIENCE = 40  # Steps, after which a climb that has not settled waits for the other starts.
-_TREND, _OUTLOOK = 4, 5.0  # A climb is given up if so many times the gain of its last steps would leave it far below.
+_PATIENCE = 40  # Steps, after which a climb that has not settled waits for the other starts, which may be quicker.
+_OVERRUN = 2.0  # It also waits once the search has spent this many times its budget.
+_TREND, _HORIZON = 4, 5.0  # A climb is expected to gain at most so many times what its last few steps did.
 _EQUAL, _SIGNIFICANT = 0.05, 3.0  # Log likelihoods are equal to within this, and so many Monte Carlo errors.
-_WIDER = 0.2  # For each subject. A twin that would lose more than this, and is clearly lower by it, is not tried.
-_AFTER_A_SURPRISE = 4  # More starts, when one has beaten the user's;
-_AFTER_TROUBLE = 5  # and pairs of a far and a near one, when the best has failed a test.
 _FEWEST_AT_RANDOM = 4  # If fewer could be afforded, they stand too little chance against a maximum.
-_MOST_TESTS = 6  # Plateaus that are crossed, before the fit gives up.
-
-
-class Start(NamedTuple):
-    theta: Tensor | None = None  # None is one at random.
-    modes: Tensor | None = None  # If they are given, the climb begins without SAEM.
-    far: bool = False  # Whether one at random may lie very far off.
-    budget: float = 0.0  # One that it may have, if the search's own is less.
+_MOST_TESTS = 6  # Each failed test brings new starts, so the search needs an end.
 
 
 class Trial(NamedTuple):
@@ -64,17 +54,18 @@ class State(NamedTuple):
     climbing: Candidate | None = None
     candidates: tuple[Candidate, ...] = ()  # The first came from the user's start, or is on the same hill.
     spent: float = 0.0  # On other starts.
-    budget: float = _USUAL_BUDGET
+    budget: float = USUAL_BUDGET
     tried: int = 0  # The starts that have been begun,
-    forgone: int = 0  # and those that were too costly.
-    tests: int = 0
+    skipped: int = 0  # and those that were too costly.
+    tests: int = 0  # Those that found a problem.
     finished: bool = False
 
 
 class Search:
     """Takes a `State` to the next. `shared` draws the other starts, and must be the same in every process.
 
-    Unless `settings` is given, the climb from the user's start begins without SAEM. Without `wide`, no other is tried.
+    `settings` are those of the SAEM that comes before the climb from the user's start, if any does. Without
+    `multistart`, no other start is tried and the maximum is not tested.
     """
 
     def __init__(
@@ -84,12 +75,12 @@ class Search:
         settings: SAEM | None,
         generator: torch.Generator,
         shared: torch.Generator,
-        wide: bool,
+        multistart: bool,
     ) -> None:
-        self._density, self._method, self._settings, self._wide = density, method, settings, wide
+        self._density, self._method, self._settings, self._multistart = density, method, settings, multistart
         self._generator, self._shared, self._trainers = generator, shared, dict[bool, Trainer]()
-        cost = density.cost
-        affordable = _SCREENING * cost.spare_draws / (_USUAL_ITERATIONS * (2 * cost.newton_step + 8 * cost.free_draws))
+        self._saem_first = settings is not None
+        affordable = _SCREENING * density.cost.spare_draws / (_USUAL_ITERATIONS * saem.usual_draws(density.cost))
         least = max(_LEAST_COHORT, _COHORT_FOR_EACH * len(density.coordinates.free))
         self._landscape = Landscape(density, max(min(int(affordable), _MOST_COHORT), least))
 
@@ -102,8 +93,8 @@ class Search:
 
     def begin(self) -> State:
         density = self._density
-        modes = None if self._settings else density.zeros(density.size, density.dimension)
-        return State((Start(density.coordinates.start, modes, budget=math.inf),))
+        modes = None if self._saem_first else density.zeros(density.size, density.dimension)
+        return State((agenda.essential(density.coordinates.start, modes),))
 
     def step(self, state: State) -> State:
         if state.trial is not None:
@@ -132,7 +123,7 @@ class Search:
             estimate = self._method.interim(best.climb)
             if estimate is None:
                 return Estimate.unfinished(density, best.path, best.position.modes, failure)
-            failure += f", and {estimate.failure}" * bool(estimate.failure)
+            failure = f"{failure}, and {estimate.failure}" if estimate.failure else failure
             return replace(estimate, path=best.path, failure=failure)
         if state.trial is None:
             return Estimate.unfinished(density, (density.coordinates.start,), None, failure)
@@ -153,14 +144,14 @@ class Search:
     def _started(self, state: State, start: Start) -> State:
         density, first = self._density, not state.tried
         if not self._affords(state, start):
-            return state._replace(forgone=state.forgone + 1)
+            return state._replace(skipped=state.skipped + 1)
         state, theta = state._replace(tried=state.tried + 1), start.theta
         if theta is None:
             theta = starts.scattered(density, self._centre(state), self._landscape.subjects, self._shared, start.far)
         before = () if first else (density.coordinates.start,)
         if start.modes is not None:
             return self._begun(state, before, theta, start.modes)
-        if first and self._wide:
+        if first and self._multistart:
             plausible = starts.plausible(density, theta, self._landscape.subjects)
             begun = self._trainer(False).begin(plausible)._replace(path=(theta,))
             return state._replace(trial=Trial(begun, screening=False))
@@ -170,7 +161,7 @@ class Search:
         if start.budget == math.inf:
             return True
         cost = _USUAL_ITERATIONS * self._trainer(True).cost()
-        if start.theta is None and _FEWEST_AT_RANDOM * cost > _USUAL_BUDGET and self._settled(state):
+        if start.theta is None and _FEWEST_AT_RANDOM * cost > USUAL_BUDGET and self._settled(state):
             return False
         return state.spent + cost < max(start.budget, state.budget)
 
@@ -183,7 +174,7 @@ class Search:
         if state.tried % 2 or not best.settled:
             return coordinates.start
         problems = best.estimate.problems if best.estimate else {}
-        regular = coordinates.index([each for each in coordinates.positions("typical") if each not in problems])
+        regular = coordinates.index([each for each in coordinates.structural if each not in problems])
         return coordinates.start.index_copy(0, regular, best.position.theta[regular])
 
     def _iterated(self, state: State, trial: Trial) -> State:
@@ -192,16 +183,17 @@ class Search:
             spent = state.spent + (trainer.cost() if state.candidates else 0.0)
             return state._replace(trial=trial._replace(state=trainer.step(now)), spent=spent)
 
-        state, modes, path = state._replace(trial=None), now.subjects.modes[:, 0], trial.before + now.path
-        if trial.screening:
-            state, promising = self._judged(state, self._landscape.spot(now.theta, modes))
-            if not promising:
-                return state
-            if self._landscape.subjects is not None or self._settings not in (None, SAEM()):
-                return state._replace(trial=Trial(self._trainer(False).begin(now.theta), False, path[:-1]))
-        elif state.candidates and self._far_below(state, now.heights[-1]):
+        state, modes, path = state._replace(trial=None), now.subjects.modes[:, 0], (trial.before + now.path)[:-1]
+        if not trial.screening:
+            hopeless = state.candidates and self._far_below(state, now.heights[-1])
+            return state if hopeless else self._begun(state, path, now.theta, modes)
+        state, promising = self._judged(state, self._landscape.spot(now.theta, modes))
+        if not promising:
             return state
-        return self._begun(state, path[:-1], now.theta, modes)
+        # The climb needs every subject's mode, and the user's settings are owed to whichever start wins.
+        if self._landscape.subjects is not None or self._settings not in (None, SAEM()):
+            return state._replace(trial=Trial(self._trainer(False).begin(now.theta), screening=False, before=path))
+        return self._begun(state, path, now.theta, modes)
 
     def _far_below(self, state: State, height: float) -> bool:
         """For Laplace's approximation on all the subjects."""
@@ -239,18 +231,18 @@ class Search:
     def _climbed(self, state: State, climbing: Candidate) -> State:
         steps, hopeless = len(climbing.heights), False
         if state.candidates and steps > _TREND:
-            hopeless = _outlook(climbing) < state.candidates[self.best(state)].loglik - CLEARLY_HIGHER
+            hopeless = _extrapolated(climbing) < state.candidates[self.best(state)].loglik - CLEARLY_HIGHER
         spent = state.spent + (climbing.position.spent if state.candidates else 0.0)
-        unaffordable = spent > 2 * state.budget and steps > _TREND
+        unaffordable = spent > _OVERRUN * state.budget and steps > _TREND
         if not (climbing.settled or climbing.position.finished or steps >= _PATIENCE or hopeless or unaffordable):
             return state._replace(climbing=self._stepped(climbing))
         return self._entered(state._replace(climbing=None, spent=spent), climbing)
 
     def _waiting(self, state: State, best: Candidate) -> int | None:
-        """A climb that ran out of patience not far below the best, and is still rising fast enough to pass it."""
+        """A climb that was made to wait, and is still rising fast enough to pass the best."""
         for number, each in enumerate(state.candidates):
-            paused = len(each.heights) >= _PATIENCE and not (each is best or each.settled or each.position.finished)
-            if paused and each.position.spent < state.budget and _outlook(each) > best.loglik:
+            paused = len(each.heights) > _TREND and not (each is best or each.settled or each.position.finished)
+            if paused and each.position.spent < state.budget and _extrapolated(each) > best.loglik:
                 return number
         return None
 
@@ -267,7 +259,7 @@ class Search:
         """With a climb that has come to rest among the candidates, and the starts that it suggests on the agenda."""
         if not state.candidates:
             state = state._replace(candidates=(new,))
-            if not self._wide:
+            if not self._multistart:
                 return state
             return self._with_twins(state._replace(agenda=self._usual_starts(new)), 0)
         before = state.candidates[self.best(state)]
@@ -278,84 +270,69 @@ class Search:
             state = _with(state, number, new)
         else:
             return state
-        if new.loglik > before.loglik + CLEARLY_HIGHER:
-            state = state._replace(agenda=state.agenda + (Start(),) * _AFTER_A_SURPRISE, budget=_TROUBLED_BUDGET)
-        return self._with_twins(state, number) if new.loglik > before.loglik - CLEARLY_HIGHER else state
+        gain = new.loglik - before.loglik
+        if gain > CLEARLY_HIGHER:
+            state = state._replace(agenda=(*state.agenda, *agenda.after_a_better_start()), budget=RAISED_BUDGET)
+        if gain > -CLEARLY_HIGHER:
+            state = self._with_twins(state, number, decisive=0 < gain < CLEARLY_HIGHER)
+        return state
 
     def _usual_starts(self, first: Candidate) -> tuple[Start, ...]:
-        count = starts.usual_count(self._density)
-        if first.settled and not count and self._settings is not None:
+        at_random = agenda.usual(self._density)
+        if self._saem_first and first.settled and not at_random:
             return ()
-        return (*self._rescaled(essential=not math.isfinite(first.loglik)), *[Start()] * count)
+        return (*self._rescaled(essential=not math.isfinite(first.loglik)), *at_random)
 
     def _rescaled(self, essential: bool) -> list[Start]:
         """The user's start with residual SDs that suit the data, unless SAEM has already run from just there."""
         density, start = self._density, self._density.coordinates.start
         theta = starts.on_the_datas_scale(density, start, self._landscape.subjects)
-        if self._settings is not None and torch.equal(theta, start):
+        if self._saem_first and torch.equal(theta, start):
             return []
-        return [Start(theta, budget=math.inf if essential else 0.0)]
+        return [agenda.essential(theta) if essential else Start(theta)]
 
-    def _with_twins(self, state: State, number: int) -> State:
-        """Those of this candidate's twins that are new, and might be chosen, come first on the agenda."""
-        density, coordinates, candidate = self._density, self._density.coordinates, state.candidates[number]
-        theta, positions = candidate.position.theta, coordinates.index(coordinates.positions("typical"))
-        twins = find_twins(density, theta) if math.isfinite(candidate.loglik) else ()
-        candidate, agenda = candidate._replace(twins=twins), []
-        settled = [each.position.theta for each in state.candidates if each.settled]
-        for twin in twins:
-            if any(is_beside(coordinates, known, candidate, twin) for known in settled):
-                continue
-            loss = widening(density, theta, candidate.position.modes, twin)
-            further = distance_from_start(coordinates, theta, twin.shift) > distance_from_start(coordinates, theta)
-            if not (further and loss > max(_WIDER, CLEARLY_HIGHER / density.n_subjects)):
-                agenda.append(
-                    Start(coordinates.canonical(theta).index_add(0, positions, twin.shift), budget=_TROUBLED_BUDGET)
-                )
-        return _with(state, number, candidate)._replace(agenda=(*agenda, *state.agenda))
+    def _with_twins(self, state: State, number: int, decisive: bool = False) -> State:
+        """This candidate's twins come first on the agenda. They are `decisive` if they may overrule its likelihood."""
+        candidate = state.candidates[number]
+        twins = find_twins(self._density, candidate.position.theta, decisive) if math.isfinite(candidate.loglik) else ()
+        state = _with(state, number, candidate._replace(twins=twins))
+        new = agenda.at_twins(self._density, state.candidates[number], state.candidates)
+        return state._replace(agenda=(*new, *state.agenda))
 
     # Testing it
 
     def _tested(self, state: State, number: int) -> State:
-        density, coordinates, landscape = self._density, self._density.coordinates, self._landscape
-        best = state.candidates[number]
+        density, best = self._density, state.candidates[number]
         estimate = self._method.conclude(best.climb)
-        if not self._wide:
+        if not self._multistart:
             return _with(state, number, best._replace(estimate=estimate))
-        estimate = plateaus.with_unbounded(landscape, coordinates, estimate, landscape.own(best.position.modes))
-        best = best._replace(estimate=estimate)
-        if not (estimate.failure or estimate.problems):
-            return _with(state, number, best)
+        estimate, higher, on_a_plateau = plateaus.tested(density, estimate, best.position.modes)
+        last = state.tests >= _MOST_TESTS
+        if last and higher is not None:
+            estimate = plateaus.short_of(density.coordinates, estimate, higher)
+        state = _with(state, number, best._replace(estimate=estimate))
+        if last or not (estimate.failure or estimate.problems):
+            return state
 
-        agenda = []
-        best, spot = self._spotted(best)
-        estimate, higher = plateaus.walked(landscape, coordinates, estimate, spot)
-        if higher is not None and state.tests >= _MOST_TESTS:
-            estimate, higher = plateaus.stranded(coordinates, estimate, higher - spot.theta), None
-        estimate = plateaus.with_collapse(density, estimate)
-        best = best._replace(estimate=estimate)
+        more = []
         if higher is not None:
             modes = density.carry(estimate.theta, higher, best.position.modes[:, None])[0][:, 0]
-            agenda.append(Start(higher, modes, budget=math.inf))
-        if not state.tests or (estimate.failure.startswith(plateaus.PLATEAU) and state.tests < _MOST_TESTS):
+            more.append(agenda.essential(higher, modes))
+        if not state.tests and (estimate.failure or state.tried == 1):
             # Far from their maximum, NONMEM's objectives have spikes and cliffs. SAEM can get past them.
-            if estimate.failure or state.tried == 1:
-                agenda += self._rescaled(essential=bool(estimate.failure) and self._settings is None)
-            only_variances = not estimate.failure and all(
-                coordinates.free[each].is_variance for each in estimate.problems
-            )
-            agenda += [Start()] * _AFTER_A_SURPRISE if only_variances else [Start(far=True), Start()] * _AFTER_TROUBLE
-        state = state._replace(agenda=tuple(agenda), budget=_TROUBLED_BUDGET, tests=state.tests + 1)
-        return _with(state, number, best)
+            more += self._rescaled(essential=bool(estimate.failure) and not self._saem_first)
+        if not state.tests or on_a_plateau:
+            more += agenda.after_a_problem(density, estimate)
+        return state._replace(agenda=tuple(more), budget=RAISED_BUDGET, tests=state.tests + 1)
 
 
 def _with(state: State, number: int, candidate: Candidate) -> State:
     return state._replace(candidates=(*state.candidates[:number], candidate, *state.candidates[number + 1 :]))
 
 
-def _outlook(climbing: Candidate) -> float:
+def _extrapolated(climbing: Candidate) -> float:
     """The most that it can be expected to reach."""
-    return climbing.loglik + _OUTLOOK * max(climbing.loglik - climbing.heights[-_TREND], 0.0)
+    return climbing.loglik + _HORIZON * max(climbing.loglik - climbing.heights[-_TREND], 0.0)
 
 
 def _tolerance(one: Candidate, other: Candidate) -> float:

@@ -7,26 +7,13 @@ from .._density.density import Density
 from .._samplers.transitions import normal
 from .typical import Typical
 
-_FIRST_COUNT, _MOST_COUNT = 3, 8
-_EASY = 3  # Up to so many typical values, each with a random effect, need no other start.
 _SCATTER = 1.0  # The SD of the typical values about their centre, on a log or logit scale.
 _TOURNAMENT = 4  # A start is the likeliest of so many draws.
-_FAR_TOURNAMENTS = (2.5, 96), (1.0, 32)  # Both again for a far start, which closes in on its first winner.
+_FAR_TOURNAMENTS = (2.5, 64), (1.0, 64)  # Both again for a far start, which then closes in on its first winner.
 _GRID_REACH, _GRID_STEP = 24.0, 1.0  # Of a log residual SD, about its value.
 _PLAUSIBLE = 3.5  # The most that the log of a starting residual SD may differ from that on the data's scale.
 _TOLERATED = 0.5  # The log likelihood that each subject gives up so that a residual SD may be larger.
 _IMPOSSIBLE = -1e6  # Stands for a subject's log likelihood where its typical curve cannot explain it.
-
-
-def usual_count(density: Density) -> int:
-    """How many starts a model deserves before anything has gone wrong.
-
-    SAEM begins with wide random effects, so the subjects themselves search along every parameter that has one. Along
-    the others it takes only local steps.
-    """
-    entries = [entry for entry in density.coordinates.free if entry.kind == "typical"]
-    difficulty = 2 * sum(not entry.random for entry in entries) + max(len(entries) - _EASY, 0)
-    return min(max(difficulty, _FIRST_COUNT), _MOST_COUNT) if difficulty else 0
 
 
 def _pooled(density: Density, values: Tensor) -> Tensor:
@@ -67,13 +54,16 @@ def plausible(density: Density, theta: Tensor, subjects: Tensor | None) -> Tenso
 def scattered(
     density: Density, centre: Tensor, subjects: Tensor | None, generator: torch.Generator, far: bool
 ) -> Tensor:
-    """Typical values at random about those of `centre`. The generator must be the same in every process."""
-    coordinates, positions = density.coordinates, density.coordinates.positions("typical")
+    """Structural parameters at random about those of `centre`. The generator must be the same in every process."""
+    coordinates, positions = density.coordinates, density.coordinates.structural
     if not positions:
         return centre + _SCATTER * normal(centre, generator) * coordinates.reach.isfinite()
     for scatter, draws in _FAR_TOURNAMENTS if far else [(_SCATTER, _TOURNAMENT)]:
         centre = on_the_datas_scale(density, centre, subjects)
         typical = Typical(density, centre, subjects, positions)
         shifts = scatter * typical.sizes * normal(centre, generator, draws, len(positions))
+        if far:
+            # Often only some values are far off, so each draw leaves about half as they are.
+            shifts *= normal(centre, generator, draws, len(positions)) > 0
         centre = centre.index_add(0, coordinates.index(positions), shifts[_pooled(density, typical(shifts)).argmax()])
     return on_the_datas_scale(density, centre, subjects)

@@ -16,7 +16,7 @@ _EXTRAPOLATION = 3.0
 _RIDGE_STEPS, _RIDGE_GAIN = 15, 0.02  # So many steps for so little gain follow a curved ridge.
 # Along a parameter that the data hardly limits, the likelihood may rise a little for a very long way. After so many
 # steps for so little gain, a direction is given up if its standard error is this long on a log or logit scale.
-_LEVEL_STEPS, _LEVEL_GAIN, WEAK = 4, 0.15, 2.0
+_LEVEL_STEPS, _LEVEL_GAIN, _WEAK = 4, 0.15, 2.0
 _LEVEL_IF_DEAR = 0.6  # The gain in its place, once the steps have taken all that can be spared.
 
 
@@ -64,4 +64,4 @@ class Region(NamedTuple):
 
     def flatness(self, coordinates: Coordinates, noise_is_final: bool) -> Flatness:
         logged = np.array([entry.link.unit_free for entry in coordinates.free], dtype=bool)
-        return Flatness(noise_is_final, self.on_a_ridge, np.where(logged, WEAK, np.inf) if self.level else None)
+        return Flatness(noise_is_final, self.on_a_ridge, np.where(logged, _WEAK, np.inf) if self.level else None)

@@ -13,47 +13,52 @@ from torch import Tensor
 
 from .._density.density import Density
 from .._density.ranks import is_first
-from .curves import Residuals, evenly_scattered, linearised, residuals_about
+from .curves import RIDGE, Curves, evenly_scattered
 
 _FEWEST_STARTS, _MOST_STARTS = 16, 256
-_STEPS_FOR_EACH, _LONGEST_STEP = 5, 2.0
-_DAMPING = 1e-3  # At first, as a share of the mean curvature.
+_STEPS_FOR_EACH, _LONGEST_STEP = 5, 2.0  # For each parameter; and in units of their sizes.
+_DAMPING = 1e-3  # At first, as a share of the mean curvature,
+_RELAXING, _STIFFENING = 0.2, 5.0  # and its factors after a step that gains and one that does not.
 _STALLED = 0.7  # The share of its misfit that a search has left after as many more steps as it has unknowns.
-_SAME_CURVES = 1e-4  # The root mean square of their difference, on that scale.
+_SAME_CURVES = 1e-4  # The root mean square of their difference, on about a log scale.
 _APART = 0.2  # Solutions that are closer are the same one.
-_DETERMINED = 1e-4  # A direction that changes the curves by less than this share of the most is a ridge.
-_MOST_TWINS, _MOST_POSITIONS = 5, 12
-_AFFORDABLE = 0.3  # In the terms of `Cost.share`.
+_MOST_TWINS = 5  # As many as three exponentials have other orders.
+_MOST_PARAMETERS = 12  # With more, so few starts stand little chance.
+_AFFORDABLE, _IF_DECISIVE = 0.3, 3.0  # In the terms of `Cost.share`.
 
 
 class Twin(NamedTuple):
-    shift: Tensor  # In the typical values, on the line.
-    turn: Tensor  # The Jacobian of the twin's typical values in the original's.
-    determined: Tensor  # Projects a change in the typical values off any ridge on which the curves stay the same.
+    shift: Tensor  # In the structural parameters, on the line.
+    turn: Tensor  # The Jacobian of the twin's in the original's.
+    determined: Tensor  # Projects a change in them off any ridge on which the curves stay the same.
 
 
-def _solved(residuals: Residuals, shifts: np.ndarray) -> np.ndarray:
+def _solved(curves: Curves, shifts: np.ndarray) -> np.ndarray:
     """Where each search ends."""
-    identity, damping = np.eye(shifts.shape[1]), np.full((len(shifts), 1, 1), _DAMPING)
-    shifts, (values, slopes) = shifts.copy(), linearised(residuals, shifts)
-    squares, earlier = (values * values).mean(1), [np.full(len(shifts), np.inf)] * len(identity)
-    for _ in range(_STEPS_FOR_EACH * len(identity)):
-        # A search ends when it has arrived, has come home, or has stalled.
-        going = (squares > (_SAME_CURVES / 2) ** 2) & (np.linalg.norm(shifts, axis=1) > _APART / 2)
-        left, earlier = np.flatnonzero(going & (squares < _STALLED * earlier[0])), [*earlier[1:], squares.copy()]
-        if not len(left):
+    size, shifts = shifts.shape[1], shifts.copy()
+    gaps, slopes = curves.linearised(shifts)
+    misfits, damping = (gaps**2).mean(1), np.full(len(shifts), _DAMPING)
+    earlier = [np.full(len(shifts), np.inf)] * size  # The misfits of the last few steps.
+    for _ in range(_STEPS_FOR_EACH * size):
+        arrived = misfits <= (_SAME_CURVES / 2) ** 2
+        at_home = np.linalg.norm(shifts, axis=1) <= _APART / 2
+        going = np.flatnonzero(~arrived & ~at_home & (misfits < _STALLED * earlier[0]))
+        earlier = [*earlier[1:], misfits.copy()]
+        if not len(going):
             break
-        normal = slopes[left] @ slopes[left].swapaxes(1, 2)
-        normal += (damping[left] * normal.trace(0, 1, 2)[:, None, None] / len(identity) + 1e-12) * identity
-        step = np.linalg.solve(normal, slopes[left] @ values[left, :, None])[..., 0]
-        trials = shifts[left] - step / np.maximum(np.linalg.norm(step, axis=1, keepdims=True) / _LONGEST_STEP, 1.0)
-        tried, tried_slopes = linearised(residuals, trials)
-        tried_squares = (tried * tried).mean(1)
-        better = tried_squares < squares[left]
-        moved = left[better]
-        shifts[moved], squares[moved] = trials[better], tried_squares[better]
-        values[moved], slopes[moved] = tried[better], tried_slopes[better]
-        damping[left] *= np.where(better, 0.2, 5.0)[:, None, None]
+        normal = slopes[going] @ slopes[going].swapaxes(1, 2)
+        ridge = damping[going] * normal.trace(0, 1, 2) / size + 1e-12
+        normal += ridge[:, None, None] * np.eye(size)
+        step = np.linalg.solve(normal, slopes[going] @ gaps[going, :, None])[..., 0]
+        trials = shifts[going] - step / np.maximum(np.linalg.norm(step, axis=1, keepdims=True) / _LONGEST_STEP, 1.0)
+
+        trial_gaps, trial_slopes = curves.linearised(trials)
+        trial_misfits = (trial_gaps**2).mean(1)
+        better = trial_misfits < misfits[going]
+        moved = going[better]
+        shifts[moved], misfits[moved] = trials[better], trial_misfits[better]
+        gaps[moved], slopes[moved] = trial_gaps[better], trial_slopes[better]
+        damping[going] *= np.where(better, _RELAXING, _STIFFENING)
     return shifts
 
 
@@ -65,39 +70,47 @@ def _starts(values: np.ndarray, count: int) -> np.ndarray:
     return np.vstack([evenly_scattered(count, len(values)), swaps])
 
 
-def _own_twins(density: Density, theta: Tensor, positions: list[int], count: int) -> list[np.ndarray]:
-    """Each as one matrix: its `turn`, its `determined` and its `shift`."""
-    if (found := residuals_about(density, theta, positions)) is None:
+def _twins(density: Density, theta: Tensor, count: int) -> list[Twin]:
+    curves = Curves.about(density, theta)
+    here, sizes = curves.jacobian, curves.sizes
+    rank, highest = curves.ranks()
+    if rank < highest:  # Curves that have gone flat are the same in many places, none of them a twin.
         return []
-    (residuals, sizes), size = found, len(positions)
-    here = linearised(residuals, np.zeros((1, size)))[1][0]
-    determined = here @ np.linalg.pinv(here, _DETERMINED)
-    shifts = _solved(residuals, _starts(theta[positions].cpu().numpy() / sizes, count)) @ determined
-    values, slopes = linearised(residuals, shifts)
+    determined = here @ np.linalg.pinv(here, RIDGE)
+    starts = _starts(theta[density.coordinates.structural].cpu().numpy() / sizes, count)
+    shifts = _solved(curves, starts) @ determined
+    gaps, slopes = curves.linearised(shifts)
 
-    known, units = [np.zeros(size)], sizes[:, None] / sizes
-    twins: list[np.ndarray] = []
-    for number in np.flatnonzero((values * values).mean(1) < _SAME_CURVES**2):
+    known, units, twins = [np.zeros(len(sizes))], sizes[:, None] / sizes, list[Twin]()
+    for number in np.flatnonzero((gaps**2).mean(1) < _SAME_CURVES**2):
         if len(twins) < _MOST_TWINS and np.linalg.norm(np.array(known) - shifts[number], axis=1).min() > _APART:
             known.append(shifts[number])
-            turn = (here @ np.linalg.pinv(slopes[number], _DETERMINED)).T
-            twins.append(np.vstack([turn * units, determined * units, shifts[number] * sizes]))
+            turn = (here @ np.linalg.pinv(slopes[number], RIDGE)).T
+            twins.append(Twin(*map(theta.new_tensor, (shifts[number] * sizes, turn * units, determined * units))))
     return twins
 
 
-def find_twins(density: Density, theta: Tensor) -> tuple[Twin, ...]:
-    positions = density.coordinates.positions("typical")
-    size = len(positions)
+def _from_the_first_process(density: Density, twins: list[Twin], size: int) -> list[Twin]:
+    """The others have none. Only sums cross between processes, so each field goes as one of fixed length."""
+    shifts = torch.zeros(_MOST_TWINS, size, dtype=torch.float64, device=density.device)
+    turns, projections = shifts.new_zeros(2, _MOST_TWINS, size, size)
+    for number, twin in enumerate(twins):
+        shifts[number], turns[number], projections[number] = twin
+    fields = (density.total(field[None]) for field in (shifts, turns, projections))
+    return [twin for twin in map(Twin, *fields) if twin.shift.any()]
+
+
+def find_twins(density: Density, theta: Tensor, decisive: bool = False) -> tuple[Twin, ...]:
+    """None are looked for if that costs too much. More may be spent if the choice of a maximum depends on them."""
+    size = len(density.coordinates.structural)
     count, steps = min(max(2 ** (size + 1), _FEWEST_STARTS), _MOST_STARTS), _STEPS_FOR_EACH * size
-    if not (2 <= size <= _MOST_POSITIONS and density.cost.affords(count * (size + 1) * steps, steps, _AFFORDABLE)):
+    affordable = density.cost.affords(count * (size + 1) * steps, steps, _IF_DECISIVE if decisive else _AFFORDABLE)
+    if not (2 <= size <= _MOST_PARAMETERS and affordable):
         return ()
-    packed = np.zeros((_MOST_TWINS, 2 * size + 1, size))
-    if not density.distributed or is_first():  # The first process decides for all.
-        with np.errstate(all="ignore"):
-            for place, twin in zip(packed, _own_twins(density, theta, positions, count)):
-                place[:] = twin
-    shared = density.total(theta.new_tensor(packed)[None])
-    return tuple(Twin(each[-1], each[:size], each[size:-1]) for each in shared if each[-1].any())
+    looking = (not density.distributed or is_first()) and density.has_curves
+    with np.errstate(all="ignore"):
+        twins = _twins(density, theta, count) if looking else []
+    return tuple(_from_the_first_process(density, twins, size) if density.distributed else twins)
 
 
 def widening(density: Density, theta: Tensor, modes: Tensor, twin: Twin) -> float:
@@ -105,7 +118,7 @@ def widening(density: Density, theta: Tensor, modes: Tensor, twin: Twin) -> floa
 
     It is 0 unless the random effects are just one for each typical value, and independent.
     """
-    effects, positions = density.normal_effects, density.coordinates.positions("typical")
+    effects, positions = density.normal_effects, density.coordinates.structural
     if effects is None or len(effects.angles):
         return 0.0
     if effects.coefficients.tolist() != positions or len(positions) != density.dimension:

@@ -10,14 +10,15 @@ from .._density.density import Density
 
 
 class Typical:
-    """`positions` must be typical values or error parameters, in which the inputs are linear."""
+    """`positions` must be structural or error parameters, in which the inputs are linear."""
 
     def __init__(self, density: Density, theta: Tensor, subjects: Tensor | None, positions: list[int]) -> None:
         expansion = self._expansion = density.expand(theta)
         self._density, self._subjects = density, density.everyone if subjects is None else subjects
         self.mean = expansion.mean(subjects)
         self.slopes = expansion.mean_slopes(subjects)[0][:, [expansion.local[position] for position in positions]]
-        self.sizes = expansion.sizes @ self.slopes  # A change over which the model may be far from linear.
+        # A change over which the model may be far from linear.
+        self.sizes = torch.where(density.coordinates.reach[positions].isinf(), expansion.sizes @ self.slopes.abs(), 1.0)
 
     def __call__(self, shifts: Tensor) -> Tensor:
         """`[subjects, shifts]`, for `[shifts, positions]`."""

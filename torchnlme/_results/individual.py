@@ -41,9 +41,11 @@ def normal_rows(density: ModelDensity) -> np.ndarray:
 
 
 def final_modes(
-    density: ModelDensity, theta: Tensor, starts: Tensor, inner: Shape | None = None, hurried: bool = False
+    density: ModelDensity, theta: Tensor, starts: Tensor, inner: Shape | None = None, quickly: bool = False
 ) -> Tensor:
-    both = torch.stack([starts.nan_to_num(0.0), torch.zeros_like(starts)][: 2 - hurried], 1)
+    """From these starts and from 0; or if `quickly`, by a few steps from these alone."""
+    both = starts.nan_to_num(0.0)[:, None]
+    both = both if quickly else torch.cat([both, torch.zeros_like(both)], 1)
     found = []
     for chunk in density.chunks(density.everyone, 4 * (density.dimension + 1) ** 2):
         modes = find_modes(
@@ -53,7 +55,7 @@ def final_modes(
             curvature=inner,
             tolerance=1e-11 if density.dtype == torch.float64 else 1e-4,
             subjects=chunk,
-            most_steps=density.cost.warm_steps if hurried else MOST_STEPS,
+            most_steps=density.cost.warm_steps if quickly else MOST_STEPS,
         )
         found.append(pick(modes, modes.value.argmax(1)).centre)
     return torch.cat(found)
@@ -61,7 +63,7 @@ def final_modes(
 
 def _individual(density: ModelDensity, estimate: Estimate) -> tuple[dict[str, np.ndarray], np.ndarray]:
     population, theta = density.coordinates, estimate.theta
-    u = final_modes(density, theta, estimate.centre, estimate.inner, hurried=estimate.interrupted)
+    u = final_modes(density, theta, estimate.centre, estimate.inner, quickly=estimate.interrupted)
     parameters = density.individual(theta, u[:, None])[:, 0]
     effects = in_file_order(density, u.double() @ population.factor(population.complete(theta)).T)
     columns = dict(zip(population.declared, in_file_order(density, parameters).T))

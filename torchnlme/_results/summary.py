@@ -93,5 +93,6 @@ def about_estimates(density: Density, estimate: Estimate) -> dict:
 def announce(summary: Summary) -> None:
     if summary.failure:
         warn(f"The fit has not converged: {summary.failure}. Do not rely on its numbers.", FitWarning)
+    advice = "" if summary.failure else " The other estimates stand; consider fixing it or taking it out of the model."
     for sentence in summary.problem_sentences():
-        warn(f"{sentence} The other estimates stand; consider fixing it or taking it out of the model.", FitWarning)
+        warn(sentence + advice, FitWarning)

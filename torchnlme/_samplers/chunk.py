@@ -19,9 +19,12 @@ _FOR_A_COMPONENT = 30  # if there are so many points for each dimension and comp
 
 
 class Sums(NamedTuple):
-    """Over the subjects. `Derivatives` explains most."""
+    """Over the subjects. `Integral` explains most."""
 
-    counts: Tensor  # The log likelihood, its variance, and the numbers of poor and of broken subjects.
+    loglik: Tensor
+    loglik_variance: Tensor
+    poor: Tensor
+    broken: Tensor
     score: Tensor
     score_noise: Tensor
     contrasts: Tensor  # As in `centring.blend`.
@@ -88,7 +91,10 @@ def integrate_chunk(density: Density, request: Request, chunk: Chunk, old: Propo
         information = expansion.matrices(local.information, subjects)
         complete = complete + in_theta(local.score_variances.sqrt()).square().nansum(0)
     sums = Sums(
-        counts=torch.stack([local.loglik, local.variance, poor, local.broken > _BROKEN]).sum(1),
+        loglik=local.loglik.sum(),
+        loglik_variance=local.variance.sum(),
+        poor=poor.sum(dtype=torch.float64),
+        broken=(local.broken > _BROKEN).sum(dtype=torch.float64),
         score=score.sum(0),
         score_noise=deviations.flatten(0, 1).T @ deviations.flatten(0, 1),
         contrasts=contrasts,

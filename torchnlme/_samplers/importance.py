@@ -1,8 +1,9 @@
 """The marginal likelihood and its derivatives by adaptive importance sampling.
 
-The score is the conditional mean of the complete-data score (Fisher's identity). Every estimate uses fresh points, in
-independent replicates whose spread gives its Monte Carlo error. A subject has many points for its likelihood and score,
-and a few more, the probes, for the part of its information that needs the model's Hessian.
+The score is the conditional mean of the complete-data score (Fisher's identity), and the information comes from
+Louis's (1982) formula. Every estimate uses fresh points, in independent replicates whose spread gives its Monte Carlo
+error. A subject has many points for its likelihood and score, and a few more, the probes, for the part of its
+information that needs the model's Hessian.
 """
 
 import math
@@ -166,7 +167,7 @@ def _adapted(density: Density, sampler: Sampler, request: Request, outcome: Outc
         latest = sums.contrasts / sums.score_noise.diagonal().div(sums.outer.diagonal()).nansum().clamp(min=1e-300)
         contrasts = latest if contrasts is None else latest + contrasts / 2
     if sums.misfit.numel():
-        normal = axes.normal(sums.misfit.cpu().numpy(), density.n_subjects, float(sums.counts[2]))
+        normal = axes.normal(sums.misfit.cpu().numpy(), density.n_subjects, float(sums.poor))
     return sampler._replace(
         proposals=outcome.proposals,
         mixture=outcome.mixture,
@@ -201,16 +202,15 @@ def integrate(
     outcome, work = _joined(density, chunks, outcomes)
 
     sums = outcome.sums
-    loglik, variance, poor, broken = sums.counts.tolist()
     replicated = (sums.information - (0.0 if request.held is None else expansion.bend(sums.on_factor))).cpu().numpy()
     integral = Integral(
         **{name: getattr(sums, name).cpu().numpy() for name in ("score", "score_noise", "outer", "complete")},
         information=replicated.mean(0),
         information_noise=(replicated - replicated.mean(0)) / math.sqrt(REPLICATES * (REPLICATES - 1)),
-        loglik=loglik,
-        loglik_variance=variance,
-        poor=poor,
-        broken=broken,
+        loglik=float(sums.loglik),
+        loglik_variance=float(sums.loglik_variance),
+        poor=float(sums.poor),
+        broken=float(sums.broken),
         probes=probes[expansion.local],
         jumps=axes.jumps(sums.breaches.cpu().numpy(), density.n_subjects),
         each_loglik=outcome.each.loglik,

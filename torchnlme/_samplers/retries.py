@@ -9,7 +9,8 @@ from .._density.density import Density
 from .importance import Integral, integrate
 from .sampler import Sampler
 
-_TRIES = 4
+# Of a poor subject's points after each try. The first brings better proposals, which may be enough.
+_GROWTH, _DEAR_GROWTH = (1, 4, 4, 4), 2
 _DEAR = 1 / 32  # Of the spare draws. An estimate that took more is used as it is, and only the next one gains,
 _MANY_POOR = 0.1  # unless this share of the subjects was poor.
 _MOST_POINTS = 1024  # Beyond this, a poor proposal is not for want of points.
@@ -24,7 +25,7 @@ def reliable_integral(
     information: bool = True,
 ) -> tuple[Integral, Sampler]:
     """As `integrate`."""
-    for attempt in range(_TRIES):
+    for attempt in range(len(_GROWTH)):
         before = sampler
         integral, sampler = integrate(density, sampler, theta, generator, metric, information)
         if integral.broken and density.total(density.coordinates.tensor([density.derivatives_failed()])):
@@ -35,8 +36,7 @@ def reliable_integral(
             sampler = sampler.restarted(density, theta, density.everyone[sampler.lost], generator)
         dear = sampler.spent - before.spent > _DEAR * density.cost.spare_draws
         dear = dear and math.isfinite(integral.loglik) and before.estimates > 0
-        # The first retry has better proposals, which may be enough.
-        growth, points = 2 if dear else 4 if attempt else 1, sampler.allocation.points
+        growth, points = _DEAR_GROWTH if dear else _GROWTH[attempt], sampler.allocation.points
         sampler = sampler.with_points(torch.where(sampler.poor & (points < _MOST_POINTS), points * growth, points))
         if dear and integral.poor < _MANY_POOR * density.n_subjects:
             break

@@ -82,7 +82,8 @@ def _searched(
     """Random starts come in rounds, until some in a row find nothing new."""
 
     def searches(*known: Tensor) -> Modes:
-        others = _SPREAD * normal(starts, generator, len(subjects), _RANDOM_STARTS // 2 * (rounds > 0), starts.shape[2])
+        pairs = _RANDOM_STARTS // 2 if rounds else 0
+        others = _SPREAD * normal(starts, generator, len(subjects), pairs, starts.shape[2])
         begin = torch.cat([*known, others, -others], 1)
         found = find_modes(density, theta, begin, subjects=subjects, most_steps=_MOST_STEPS)
         # What looks like a second mode may be a search that is still on its way along a ridge.
