@@ -132,8 +132,8 @@ class Density(ABC):
         # An even number of equal ones keeps two cores busy.
         return subjects.tensor_split(max(min(needed + needed % 2 * (needed > 1), len(subjects)), 1))
 
-    def for_each(self, work: Callable[[Any], Result], pieces: Sequence[Any]) -> list[Result]:
-        """Independent pieces of work, on several threads if the density allows."""
+    def for_each(self, work: Callable[[Any], Result], pieces: Sequence[Any], sizes: Sequence[int]) -> list[Result]:
+        """Independent pieces of work of these relative sizes, on several threads if the density allows."""
         return [work(piece) for piece in pieces]
 
     def total(self, values: Tensor) -> Tensor:

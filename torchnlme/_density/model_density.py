@@ -42,6 +42,7 @@ _DIFFERENCE = 1e-4  # in u, for a Hessian by differences
 # In instructions of the model's value: a few seconds' worth, and what importance sampling adds for each dimension.
 _SPARE, _OVERHEAD = 6e10, 1000
 _SPARE_CALLS, _FREE_DRAWS, _SOLVER_STEPS = 10_000, 32, 4  # As in `Cost`.
+_UNEVEN = 1.15  # Of a thread's share of some work. Within this, running pieces side by side gains more than it loses.
 _FAR_OUT = 6  # How much more a step towards a mode costs with a solver, which is slow far from the mode.
 
 
@@ -283,10 +284,15 @@ class ModelDensity(Density):
         width, threads = self.coordinates.width, available_threads()
         return found(kernel, self._compiled.data, subjects, width, shared, own, threads) if found else None
 
-    def for_each(self, work: Callable[[Any], Result], pieces: Sequence[Any]) -> list[Result]:
+    def for_each(self, work: Callable[[Any], Result], pieces: Sequence[Any], sizes: Sequence[int]) -> list[Result]:
         results: dict[int, Result] = {}
         threads = available_threads() if self._kernel(GRADIENT) else 1
-        share(lambda number: results.update({number: work(pieces[number])}), range(len(pieces)), threads)
+        largest_first = sorted(range(len(pieces)), key=lambda number: -sizes[number])
+        # The others would wait for a piece of more than a thread's share, so it runs alone and shares its kernel.
+        while largest_first and sizes[largest_first[0]] * threads > _UNEVEN * sum(sizes[n] for n in largest_first):
+            number = largest_first.pop(0)
+            results[number] = work(pieces[number])
+        share(lambda number: results.update({number: work(pieces[number])}), largest_first, threads)
         return [results[number] for number in range(len(pieces))]
 
     # The joint density

@@ -30,7 +30,7 @@ class Estimate:
     loglik: float
     loglik_se: float
     each_loglik: Tensor
-    centre: Tensor  # A start for each subject's mode.
+    centre: Tensor  # Near each subject's highest mode.
     moments: Tensor | None  # As in `Integral.each_moments`.
     information: np.ndarray
     outer: np.ndarray

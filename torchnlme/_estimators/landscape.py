@@ -49,6 +49,9 @@ class Landscape:
         height = float(self._density.total(best.log_mass()))
         return Spot(theta, best.centre, height if math.isfinite(height) else -math.inf)
 
+    def _carried(self, spot: Spot, theta: Tensor) -> Tensor:
+        return self._density.carry(spot.theta, theta, spot.modes[:, None], self.subjects)[0][:, 0]
+
     def spot(self, theta: Tensor, modes: Tensor) -> Spot:
         """`modes` are near those of its own subjects. The spot's theta is canonical."""
         canonical = self._density.coordinates.canonical(theta)
@@ -56,10 +59,12 @@ class Landscape:
 
     def beside(self, theta: Tensor, *known: Spot) -> Spot:
         """At theta, with the search for the modes begun from those of other spots."""
-        carried = [
-            self._density.carry(each.theta, theta, each.modes[:, None], self.subjects)[0][:, 0] for each in known
-        ]
+        carried = [self._carried(each, theta) for each in known]
         return self._highest(theta, [*carried, torch.zeros_like(carried[0])])
+
+    def next_to(self, theta: Tensor, known: Spot) -> Spot:
+        """Likewise, but only following the modes of one that is near."""
+        return self._highest(theta, [self._carried(known, theta)])
 
     def valley_between(self, one: Spot, other: Spot) -> bool:
         """The hill-valley test (Ursem 1999): whether the straight line between them dips below both."""

@@ -78,7 +78,7 @@ def _walk(landscape: Landscape, spot: Spot, position: int, stride: float, distan
     while len(spots) * abs(stride) <= distance and spots[-1].height > spot.height - _FAR_BELOW:
         theta = spots[-1].theta.clone()
         theta[position] += stride
-        spots.append(landscape.beside(theta, spots[-1]))
+        spots.append(landscape.next_to(theta, spots[-1]))
     return spots
 
 

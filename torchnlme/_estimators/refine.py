@@ -97,7 +97,7 @@ class Refinement:
         integral, sampler = state.pooled, state.sampler
         return Position(
             path=state.path,
-            modes=sampler.proposals.centre.nan_to_num(0.0).to(self._density.dtype),
+            modes=sampler.peaks().to(self._density.dtype),
             loglik=integral.loglik if math.isfinite(integral.loglik) else -math.inf,
             loglik_se=math.sqrt(integral.loglik_variance),
             remaining=state.remaining,
@@ -231,7 +231,7 @@ class Refinement:
     def conclude(self, state: State) -> Estimate:
         density, integral = self._density, state.pooled
         estimate = replace(
-            Estimate.unfinished(density, state.path, state.sampler.proposals.centre.to(density.dtype), ""),
+            Estimate.unfinished(density, state.path, state.sampler.peaks().to(density.dtype), ""),
             loglik=integral.loglik,
             loglik_se=math.sqrt(integral.loglik_variance),
             each_loglik=integral.each_loglik,

@@ -42,7 +42,8 @@ def _effects(model: Model, records: Records, draws: int, seed: int) -> tuple[np.
     if records.scored.any():
         check_start(density)
         drawn = draw_effects(density, theta, draws, generator)
-        u = torch.cat([final_modes(density, theta, drawn.mean(1))[:, None], drawn], 1)
+        starts = torch.stack([drawn.mean(1), torch.zeros_like(drawn[:, 0])], 1)
+        u = torch.cat([final_modes(density, theta, starts)[:, None], drawn], 1)
     else:
         u = torch.cat([zero[:, None], torch.randn(density.size, draws, density.dimension, generator=generator)], 1)
     order = np.argsort(density.table.subjects)

@@ -43,15 +43,13 @@ def normal_rows(density: ModelDensity) -> np.ndarray:
 def final_modes(
     density: ModelDensity, theta: Tensor, starts: Tensor, inner: Shape | None = None, quickly: bool = False
 ) -> Tensor:
-    """From these starts and from 0; or if `quickly`, by a few steps from these alone."""
-    both = starts.nan_to_num(0.0)[:, None]
-    both = both if quickly else torch.cat([both, torch.zeros_like(both)], 1)
+    """The highest that `[subjects, searches, dimension]` starts lead to; or if `quickly`, a few steps towards it."""
     found = []
     for chunk in density.chunks(density.everyone, 4 * (density.dimension + 1) ** 2):
         modes = find_modes(
             density,
             theta,
-            both[chunk],
+            starts[chunk].nan_to_num(0.0),
             curvature=inner,
             tolerance=1e-11 if density.dtype == torch.float64 else 1e-4,
             subjects=chunk,
@@ -63,7 +61,7 @@ def final_modes(
 
 def _individual(density: ModelDensity, estimate: Estimate) -> tuple[dict[str, np.ndarray], np.ndarray]:
     population, theta = density.coordinates, estimate.theta
-    u = final_modes(density, theta, estimate.centre, estimate.inner, quickly=estimate.interrupted)
+    u = final_modes(density, theta, estimate.centre[:, None], estimate.inner, quickly=estimate.interrupted)
     parameters = density.individual(theta, u[:, None])[:, 0]
     effects = in_file_order(density, u.double() @ population.factor(population.complete(theta)).T)
     columns = dict(zip(population.declared, in_file_order(density, parameters).T))

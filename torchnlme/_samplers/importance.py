@@ -197,7 +197,9 @@ def integrate(
     expansion, probes = request.expansion, _probes(sampler, request)
     chunks = _chunks(density, sampler, expansion, probes, generator)
     outcomes = density.for_each(
-        lambda chunk: integrate_chunk(density, request, chunk, sampler.proposals.of(chunk.subjects)), chunks
+        lambda chunk: integrate_chunk(density, request, chunk, sampler.proposals.of(chunk.subjects)),
+        chunks,
+        [len(chunk.subjects) * (chunk.points + _probe_gradients(chunk.probes)) for chunk in chunks],
     )
     outcome, work = _joined(density, chunks, outcomes)
 

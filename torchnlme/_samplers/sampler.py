@@ -68,6 +68,15 @@ class Sampler(NamedTuple):
             starts[mixed] = self.mixture.of(subjects[mixed]).centres
         return starts.nan_to_num(0.0)
 
+    def peaks(self) -> Tensor:
+        """A point near each subject's highest mode."""
+        centres, mixture = self.proposals.centre, self.mixture
+        if mixture is not None:
+            heights = mixture.mass.log() - mixture.scales.diagonal(0, -2, -1).log().sum(-1)
+            highest = mixture.centres.take_along_dim(heights.argmax(1)[:, None, None], 1)[:, 0]
+            centres = centres.index_copy(0, mixture.subjects.to(centres.device), highest)
+        return centres.nan_to_num(0.0)
+
     def _replaced(self, subjects: Tensor, proposals: Proposals, mixture: mixtures.Mixture | None) -> "Sampler":
         mixture = mixtures.joined([self.mixture and self.mixture.without(subjects), mixture])
         return self._replace(proposals=self.proposals.replaced(subjects, proposals))._with_mixture(mixture)
