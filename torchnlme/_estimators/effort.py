@@ -101,7 +101,7 @@ def is_out_of_reach(density: Density, sampler: Sampler, remaining: float, noise:
     """Whether the maximum is lost in noise, after long work, and the tolerance would need hours more."""
     long = max(_LONG * density.cost.spare_draws, _LONG_FOR_EACH * density.n_subjects)
     needed = sampler.spent * (noise / NOISE_TOLERANCE) ** (2 / sampler.rate)
-    return sampler.spent > long and needed > _HOPELESS * long and remaining < _SIGNAL * noise and noise < _LARGE_NOISE
+    return sampler.spent > long and needed > _HOPELESS * long and remaining < _SIGNAL_IF_LARGE * noise
 
 
 def _may_be_last(remaining: float, previous: float, n_subjects: int) -> bool:

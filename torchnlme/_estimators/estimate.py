@@ -14,6 +14,7 @@ from .newton import Quadratic
 
 STEP_TOLERANCE = 0.03  # standard errors
 NOISE_TOLERANCE = 0.02  # standard errors
+_SIGNIFICANT = 4.0  # Monte Carlo errors. Within them, the error is the better thing to tell the user of.
 _CHIEF = 0.5  # A message names the coordinates that have at least this much of the largest share in a direction.
 
 
@@ -76,7 +77,9 @@ def chiefly(coordinates: Coordinates, shares: np.ndarray) -> str:
 
 def shortfall(quadratic: Quadratic, coordinates: Coordinates, advise: bool) -> str:
     """Why this is not the maximum to within the tolerances, or nothing. With `advise`, also what to do about it."""
-    if not quadratic.concave:
+    noise = quadratic.step_noise()
+    lost_in_noise = noise > NOISE_TOLERANCE and quadratic.remaining() < _SIGNIFICANT * noise
+    if not quadratic.concave and not (lost_in_noise and quadratic.doubtful):
         names = chiefly(coordinates, quadratic.lowest_direction())
         reason = f"the likelihood curves upward along {names}, so this is not a maximum"
         remedy = "Fix what is named or take it out, or start from other values"
@@ -85,12 +88,12 @@ def shortfall(quadratic: Quadratic, coordinates: Coordinates, advise: bool) -> s
             f"the likelihood still rises along {chiefly(coordinates, quadratic.sloping)}, where it has no curvature"
         )
         remedy = "Fix what is named, or take it out"
-    elif not quadratic.remaining() <= STEP_TOLERANCE:
+    elif not (quadratic.remaining() <= STEP_TOLERANCE or lost_in_noise):
         names = chiefly(coordinates, quadratic.each_remaining())
         reason = f"the maximum is still {quadratic.remaining():.2f} standard errors away, chiefly in {names}"
         remedy = "Fit again from fit.model; if that comes no nearer, fix what is named"
-    elif quadratic.step_noise() > NOISE_TOLERANCE:
-        names, noise = chiefly(coordinates, quadratic.each_noise()), quadratic.step_noise()
+    elif noise > NOISE_TOLERANCE:
+        names = chiefly(coordinates, quadratic.each_noise())
         reason = f"the Monte Carlo error of the estimates is still {noise:.2f} standard errors, chiefly in {names}"
         remedy = "Fix what is named, or take out the random effects with the most shrinkage"
     else:

@@ -56,6 +56,7 @@ class State(NamedTuple):
     surveyed: int = 0  # The number of steps after which the subjects' modes were last looked for.
     remaining: float = math.inf  # As in `Position`.
     finished: bool = False
+    abandoned: bool = False  # Whether it finished only because going on would take too long.
 
     @property
     def theta(self) -> Tensor:
@@ -129,8 +130,10 @@ class Refinement:
 
         accurate = planned.sufficient and (not state.pooled.poor or sampler.estimates > _PATIENCE)
         lost_in_noise = planned.exhausted and noise > NOISE_TOLERANCE and remaining < _SIGNIFICANT * noise
-        if (accurate and (arrived or lost_in_noise)) or effort.is_out_of_reach(density, sampler, remaining, noise):
+        if accurate and (arrived or lost_in_noise):
             return self._finished_if_corners_hold(state)
+        if effort.is_out_of_reach(density, sampler, remaining, noise):
+            return state._replace(finished=True, abandoned=True)
         return self._advanced(state, evidence)
 
     def _revised(self, state: State, quadratic: Quadratic, arrived: bool) -> tuple[State, bool]:
@@ -246,7 +249,8 @@ class Refinement:
             failure = "the model's derivatives are not finite at likely values of the random effects"
             return replace(estimate, failure=failure)
 
-        quadratic = Quadratic(integral, density.n_subjects, state.region.flatness(density.coordinates, True))
+        flatness = state.region.flatness(density.coordinates, noise_is_final=state.finished and not state.abandoned)
+        quadratic = Quadratic(integral, density.n_subjects, flatness)
         failure = shortfall(quadratic, density.coordinates, advise=self._move and state.finished)
         if integral.poor and not failure:
             who = listed(np.asarray(density.labels)[state.sampler.poor.numpy()], 5) or "of another process"

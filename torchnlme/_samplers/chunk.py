@@ -14,8 +14,10 @@ from .proposals import Proposals, matched, reshaped
 _POOR = 0.02  # The effective share of points below which a proposal is far off,
 _ENOUGH = 256  # unless it leaves that share of this many in each replicate.
 _BROKEN = 1e-6  # The share of the weight at which derivatives may fail to be finite.
-_AWKWARD = 0.5  # Of the effective points that a normal target would leave. Below this, another component is tried,
-_FOR_A_COMPONENT = 30  # if there are so many points for each dimension and component to fit it to.
+# Another component is tried if the points leave this share of the effective ones that a normal target would; or in
+# many dimensions, this share of their number.
+_UNEVEN, _UNEVEN_IN_MANY = 0.5, 0.1
+_FOR_A_COMPONENT = 30  # Points to fit one to, for each dimension; or in many dimensions, for each of their square.
 
 
 class Sums(NamedTuple):
@@ -57,13 +59,16 @@ class Outcome(NamedTuple):
 def _next_mixture(
     request: Request, chunk: Chunk, old: Proposals, points: Points, effective: Tensor
 ) -> mixtures.Mixture | None:
-    """The mixtures refitted. An awkward subject's gains a component, or it gets its first."""
+    """The mixtures refitted. A subject with uneven weights gains a component."""
     size, drawn = len(points.u), points.log_weights.shape[1]
     curved = size if request.normal is None else int((~request.normal).sum())
     components = 1 if chunk.mixture is None else (chunk.mixture.mass > 0).sum(1)
-    awkward = effective < _AWKWARD * shapes.efficiency(chunk.points, curved) * REPLICATES * chunk.points
-    # In many dimensions the weights' trouble is in their tails, where more components do not help.
-    grow = awkward & (curved <= shapes.FEW) & (effective > 0) & (drawn >= _FOR_A_COMPONENT * size * (components + 1))
+    share = effective / (REPLICATES * chunk.points)
+    if curved <= shapes.FEW:
+        uneven, for_each = share < _UNEVEN * shapes.efficiency(chunk.points, curved), _FOR_A_COMPONENT
+    else:
+        uneven, for_each = share < _UNEVEN_IN_MANY, _FOR_A_COMPONENT * size
+    grow = uneven & (effective > 0) & (drawn >= for_each * size * (components + 1))
     if chunk.mixture is not None:
         return mixtures.refitted(chunk.mixture, points.u.transpose(0, 1), points.log_weights, grow)
     rows = torch.nonzero(grow)[:, 0]
