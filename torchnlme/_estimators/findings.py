@@ -29,7 +29,7 @@ def _differences(coordinates: Coordinates, best: Candidate, rival: Candidate) ->
 def _about_rival(coordinates: Coordinates, best: Candidate, rival: Candidate) -> str:
     gap = rival.loglik - best.loglik
     sentence = (
-        f"Another maximum, with {_differences(coordinates, best, rival)}, is {abs(gap):.1f} "
+        f"Another maximum, with {_differences(coordinates, best, rival)}, is about {abs(gap):.1f} "
         f"{'higher' if gap > 0 else 'lower'} in log likelihood."
     )
     if are_twins(coordinates, best, rival):
