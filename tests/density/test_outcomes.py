@@ -54,6 +54,19 @@ def test_error_models_with_and_without_censoring(error, expected):
     assert loglik(through_error, error, y=y, cens=[1, 1, 0, -1], limit=limit) == pytest.approx(np.log(parts).sum())
 
 
+def test_a_censored_rows_curvature_is_that_of_its_probability():
+    model = build(through_error, b=nlme.Normal(2.0, 0.5), error=nlme.AdditiveError(0.5))
+    y, cens = np.array([1.3, 1.7, 9.0, 7.0]), np.array([1, 0, 1, -1])
+
+    def at(u):
+        rows = stats.norm((2 + 0.5 * u) * TIME, 0.5)
+        return np.select([cens == 1, cens == -1], [rows.logcdf(y), rows.logsf(y)], rows.logpdf(y)).sum()
+
+    with density_of(model, pd.DataFrame({"id": 1, "time": TIME, "y": y, "cens": cens})) as density:
+        precision = density.curvature(density.coordinates.start, density.zeros(1, 1, 1), "linearised", None)[2]
+    assert precision.item() == pytest.approx(1 - (at(1e-3) - 2 * at(0) + at(-1e-3)) / 1e-6, rel=1e-5)
+
+
 def test_censoring_holds_far_into_the_tail():
     error = nlme.AdditiveError(0.01)
     assert loglik(through_error, error, y=0.1, cens=1) == pytest.approx(stats.norm(F, 0.01).logcdf(0.1).sum())

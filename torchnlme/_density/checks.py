@@ -56,8 +56,8 @@ def _explicable(density: ModelDensity, subjects: torch.Tensor) -> np.ndarray:
     But it needs a prediction for each: where it has none, the model is more likely wrong than the start.
     """
     start, generator = density.coordinates.start, torch.Generator(density.device).manual_seed(0)
-    typical = density.predictions(density.coordinates.means(start, subjects)[:, None], subjects)
-    if typical is not None and typical.isnan().any():
+    typical = density.coordinates.means(start, subjects)[:, None]
+    if density.has_curves and density.predictions(typical, subjects).isnan().any():
         return np.zeros(len(subjects), dtype=bool)
     shape = 1, _DRAWS, density.dimension
     u = _SPREAD * torch.randn(shape, generator=generator, dtype=density.dtype, device=density.device)

@@ -37,6 +37,7 @@ _OVERRUN = 2.0  # It also waits once the search has spent this many times its bu
 _TREND, _HORIZON = 4, 5.0  # A climb is expected to gain at most so many times what its last few steps did.
 _EQUAL, _SIGNIFICANT = 0.05, 3.0  # Log likelihoods are equal to within this, and so many Monte Carlo errors.
 _FEWEST_AT_RANDOM = 4  # If fewer could be afforded, they stand too little chance against a maximum.
+_USUAL_STEPS = 3  # Of a climb, for the progress bar.
 _MOST_TESTS = 6  # Each failed test brings new starts, so the search needs an end.
 
 
@@ -135,7 +136,7 @@ class Search:
             return f"trying start {state.tried}", _USUAL_ITERATIONS * (1 + len(state.agenda))
         if not (state.climbing or state.candidates):
             left = state.trial and self._trainer(False).remaining(state.trial.state)
-            return "SAEM", _USUAL_ITERATIONS if left is None else left + 3
+            return "SAEM", _USUAL_ITERATIONS if left is None else left + _USUAL_STEPS
         remaining = (state.climbing or state.candidates[self.best(state)]).position.remaining
         return self._method.name + (f": {remaining:.2f} SE to go" if math.isfinite(remaining) else ""), None
 
@@ -169,7 +170,7 @@ class Search:
         return state.candidates[self.best(state)].settled
 
     def _centre(self, state: State) -> Tensor:
-        """Of a random start: by turns the user's, and the same with the best typical values where those are regular."""
+        """Of a random start: by turns the user's, and the same with those of the best's values that are regular."""
         coordinates, best = self._density.coordinates, state.candidates[self.best(state)]
         if state.tried % 2 or not best.settled:
             return coordinates.start
