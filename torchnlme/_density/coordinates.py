@@ -70,6 +70,10 @@ class Coordinates:
         others = self.positions("other")
         # Those that shape the typical curves, and that a search for other maxima moves.
         self.structural = sorted(self.positions("typical") + (others if len(others) <= _NOT_A_NETWORK else []))
+        self._linked = {
+            link: self.index([position for position, entry in enumerate(entries) if entry.link is link])
+            for link in {entry.link for entry in entries} - {IDENTITY}
+        }
         self._held = self.tensor([entry.start for entry in held] + [0.0])
         self._order = self.index([order[id(entry)] for entry in entries] + [len(entries)])
 
@@ -87,9 +91,8 @@ class Coordinates:
     def natural(self, theta: Tensor) -> Tensor:
         """`[..., free]` to `[..., entries]` on the natural scale."""
         values = self.complete(theta)[..., :-1].clone()
-        for link in {entry.link for entry in self.entries} - {IDENTITY}:
-            chosen = [position for position, entry in enumerate(self.entries) if entry.link is link]
-            values[..., chosen] = link.to_natural(values[..., chosen])
+        for link, chosen in self._linked.items():
+            values.index_copy_(-1, chosen, link.to_natural(values.index_select(-1, chosen)))
         return values
 
     def slopes(self, theta: Tensor) -> Tensor:

@@ -114,14 +114,14 @@ class ModelExpansion(Expansion):
         return self._population.individual(inputs, only_random=True)
 
     def _multipliers(self, subjects: Tensor | None, ndim: int) -> Tensor:
-        terms = self._population.terms_of(subjects)[:, self._layout.term_index]
+        terms = self._population.terms_of(subjects).index_select(1, self._layout.term_index)
         return terms.view(len(terms), *[1] * (ndim - 2), -1)
 
     def scores(self, local: Tensor, subjects: Tensor | None) -> Tensor:
         layout = self._layout
         if layout.is_theta:
             return local
-        return local[..., layout.local_index] * self._multipliers(subjects, local.ndim)
+        return local.index_select(-1, layout.local_index) * self._multipliers(subjects, local.ndim)
 
     def matrices(self, local: Tensor, subjects: Tensor | None) -> Tensor:
         layout = self._layout

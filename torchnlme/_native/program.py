@@ -72,8 +72,8 @@ class Program:
         sizes = {"lane_inputs": width, "lane_out": 0, "memory": self._n_cells}
         launch(interpreter(kernel.target), [kernel], data, subjects, 1, arguments, sizes, self._pace, threads)
         # Copies, so that keeping one result does not keep them all.
-        parts = [part.clone() for part in out[:, 0].split(self._sizes, 1)]
-        return [part.view(count, *shape) for part, shape in zip(parts, self._shapes)]
+        parts = np.split(out.numpy()[:, 0], np.cumsum(self._sizes)[:-1], 1)
+        return [torch.from_numpy(part.copy().reshape(count, *shape)) for part, shape in zip(parts, self._shapes)]
 
 
 def program(key: Hashable, algebra: Algebra, shared: Sequence[Tensor], own: Sequence[Tensor]) -> Program | None:

@@ -15,8 +15,8 @@ class Target(NamedTuple):
     @property
     def lanes(self) -> int:
         """The doubles in one vector register. LLVM would split a wider vector, slowly."""
-        features = self.features.split(",")
-        return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+        features = f"{self.features},"
+        return 8 if "+avx512f," in features else 4 if "+avx," in features else 2
 
     @property
     def attributes(self) -> str:
