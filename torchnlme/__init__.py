@@ -13,6 +13,7 @@ from ._model.model import Model
 from ._model.ordinal import ordinal
 from ._model.parameters import LogitNormal, LogNormal, Normal, ProbitNormal, fixed
 from ._model.residual import AdditiveError, CombinedError, ExponentialError, PowerError, ProportionalError
+from ._model.wishart import InverseWishart
 from ._results.compare import compare
 from ._results.fit import Fit
 from ._results.predict import predict
@@ -35,6 +36,7 @@ __all__ = [
     "ExponentialError",
     "Fit",
     "FitWarning",
+    "InverseWishart",
     "LaplaceIMH",
     "LogNormal",
     "LogitNormal",

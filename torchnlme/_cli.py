@@ -6,14 +6,16 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 
 from . import datasets
 from ._data import Data, read_data
 from ._density import ranks
+from ._density.prior_terms import Priors
 from ._density.session import resolve_device
-from ._errors import DataError, ModelError, listed
+from ._errors import DataError, ModelError, listed, warn
 from ._fitting import fit
 from ._model.model import Model
 from ._results.display import METHODS
@@ -27,11 +29,24 @@ _RESULTS = (
 )
 
 
-def _load_model(path: Path) -> Model:
+def _run_file(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise FileNotFoundError(f"There is no model file at {path.resolve()}.")
     sys.path.insert(0, str(path.resolve().parent))
-    names = runpy.run_path(str(path), run_name="torchnlme_model")
+    return runpy.run_path(str(path), run_name="torchnlme_model")
+
+
+def _priors_in(names: dict[str, Any], path: Path, wanted: bool) -> Priors | None:
+    if wanted and "priors" not in names:
+        raise ModelError(f"{path} defines no `priors`. Add that mapping, or leave out --priors.")
+    if "priors" in names and not wanted:
+        warn(f"{path} defines `priors`, which are not used. Pass --priors to use them.", UserWarning)
+    return names["priors"] if wanted else None
+
+
+def _load_model(path: Path, names: dict[str, Any] | None = None) -> Model:
+    """`names` are those that the file defines, if it has been run."""
+    names = _run_file(path) if names is None else names
     if isinstance(names.get("model"), Model):
         return names["model"]
     kinds = {
@@ -78,6 +93,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     command.add_argument("data", help=f"a data file, or one of the data sets {listed(datasets.__all__)}")
     command.add_argument("--method", default="saem", type=str.lower, choices=list(METHODS))
+    command.add_argument("--priors", action="store_true", help="use the mapping called `priors` in the model's file")
     command.add_argument("--seed", type=int, default=0)
     command.add_argument("--out", type=Path, metavar="DIR", help="write the results here")
     command.add_argument("--overwrite", action="store_true", help="replace results that are already in DIR")
@@ -98,9 +114,11 @@ def _fit(arguments: argparse.Namespace) -> int:
         if not arguments.overwrite and any((out / name).exists() for name in _RESULTS):
             raise FileExistsError(f"{out} already holds results. Choose another folder, or pass --overwrite.")
         out.mkdir(parents=True, exist_ok=True)
-    model, data = _load_model(arguments.model), _load_data(arguments.data, arguments.read)
+    names = _run_file(arguments.model)
+    model, priors = _load_model(arguments.model, names), _priors_in(names, arguments.model, arguments.priors)
+    data = _load_data(arguments.data, arguments.read)
     options = {name: getattr(arguments, name) for name in ("seed", "device", "checkpoint")}
-    result = fit(model, data, arguments.method, dtype=getattr(torch, arguments.dtype), **options)
+    result = fit(model, data, arguments.method, priors=priors, dtype=getattr(torch, arguments.dtype), **options)
     if writes:
         print(result, flush=True)
         if out:

@@ -11,6 +11,8 @@ from ._data import Records, Source, as_records
 from ._density import ranks
 from ._density.checks import check_method, check_start, require_observations
 from ._density.model_density import ModelDensity
+from ._density.prior import Prior
+from ._density.prior_terms import Priors
 from ._density.session import resolve_device, running
 from ._errors import DataError
 from ._estimators.checkpoint import Checkpoint
@@ -68,6 +70,7 @@ def _identity(density: ModelDensity, method: SAEM | str, seed: int) -> dict[str,
             start.tolist(),
             f"{heights[heights.isfinite()].sum():.9g}",
         ),
+        "set of priors": density.prior.digest(),
         "method": repr(method),
         "seed": int(seed),
     }
@@ -78,6 +81,7 @@ def _run(
     model: Model,
     data: Source,
     method: str | SAEM,
+    priors: Priors | None,
     move: bool,
     seed: int,
     device: str | torch.device | None,
@@ -96,6 +100,7 @@ def _run(
         records = as_records(data)
         require_observations(records)
         density = ModelDensity(model, records, where, dtype, share=_share(records, where) if shared else None)
+        density.prior = Prior(density.coordinates, priors)
         check_start(density)
         check_method(density, name)
         keep = None
@@ -119,6 +124,7 @@ def fit(
     data: Source,
     method: str | SAEM = "saem",
     *,
+    priors: Priors | None = None,
     seed: int = 0,
     device: str | torch.device | None = None,
     dtype: torch.dtype = torch.float64,
@@ -130,6 +136,8 @@ def fit(
 
     data: a path, a DataFrame or the result of `read_data`.
     method: "saem" or `SAEM(...)` for the exact likelihood; "fo", "foce", "focei" or "laplace" for NONMEM's objectives.
+    priors: torch or Pyro distributions on the natural scale, with which the fit is the posterior's mode. A key is a row
+        of `Fit.estimates`, a tuple of rows, or the name of a sub-module, whose prior covers each of its weights.
     dtype: `torch.float32` suits a GPU that is slow in double precision. Sums are always taken in float64.
     progress: show a bar. By default, only for a long fit in a terminal or a notebook.
     distributed: share the subjects between the processes of `torch.distributed`. By default, if there are several.
@@ -138,7 +146,7 @@ def fit(
     A `FitWarning` says if the fit has not converged, or a parameter is at a bound or is not identified. Ctrl-C gives
     the fit so far, marked as not converged.
     """
-    return _run(model, data, method, True, seed, device, dtype, progress, distributed, checkpoint)
+    return _run(model, data, method, priors, True, seed, device, dtype, progress, distributed, checkpoint)
 
 
 def evaluate(
@@ -146,6 +154,7 @@ def evaluate(
     data: Source,
     method: str | SAEM = "saem",
     *,
+    priors: Priors | None = None,
     seed: int = 0,
     device: str | torch.device | None = None,
     dtype: torch.dtype = torch.float64,
@@ -156,4 +165,4 @@ def evaluate(
 
     With "saem" its likelihood is the exact one, so `evaluate(fit.model, data)` shows what an approximation cost.
     """
-    return _run(model, data, method, False, seed, device, dtype, progress, distributed)
+    return _run(model, data, method, priors, False, seed, device, dtype, progress, distributed)

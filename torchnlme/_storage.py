@@ -110,6 +110,17 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
             archive.writestr(_CONTENTS, json.dumps(contents, allow_nan=False))
 
 
+def _since_version_1(summary: dict[str, Any]) -> dict[str, Any]:
+    """The fields that version 1 lacks, as they are for a fit with one maximum and no priors or mixture."""
+    return {
+        "rivals": np.empty((0, 1 + len(summary["names"]))),
+        "priors": {},
+        "prior_digest": "",
+        "penalty": 0.0,
+        "prior_information": np.zeros_like(summary["information"]),
+    }
+
+
 def _read(path: Path, raw: bytes) -> tuple[Summary, Records | None, dict[str, Any] | None]:
     try:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
@@ -123,8 +134,7 @@ def _read(path: Path, raw: bytes) -> tuple[Summary, Records | None, dict[str, An
                     f"this one reads up to version {VERSION}. Upgrade torchnlme to open it."
                 )
             summary, data, model = (_decode(contents[name], archive) for name in ("summary", "data", "model"))
-        if contents["version"] == 1:
-            summary["rivals"] = np.empty((0, 1 + len(summary["names"])))
+        summary = _since_version_1(summary) | summary
         if data is not None:
             columns = {name: Column(**column) for name, column in data["columns"].items()}
             data = Records(**data | {"columns": columns, "dropped": Counter(data["dropped"])})

@@ -15,6 +15,8 @@ Kind = Literal["typical", "coefficient", "omega", "iov", "correlation", "error",
 
 AT_BOUND, UNIDENTIFIED = "is at its bound", "is not identified by the data"
 AT_CORNER = "is at a corner of the likelihood, as when a lag equals a sampling time"
+AT_EDGE = "is at an end or a corner of its prior"
+_RANGES = {"omega": (0.0, math.inf), "iov": (0.0, math.inf), "correlation": (-1.0, 1.0)}
 _NOT_A_NETWORK = 12  # weights
 _BOUNDLESS = 10  # A standard error on a log or logit scale that spans every value of interest.
 
@@ -29,6 +31,11 @@ class Coordinate:
     fixed: bool = False
     link: Link = IDENTITY
     random: bool = False  # Whether it belongs to the distribution of the random effects.
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """On the natural scale."""
+        return _RANGES.get(self.kind, (self.link.lower, self.link.upper))
 
     @property
     def reach(self) -> float:
@@ -101,6 +108,15 @@ class Coordinates:
         shifts = torch.diag(steps)
         above, below = self.natural(torch.stack([theta + shifts, theta - shifts]))
         return ((above - below) / (2 * steps[:, None])).T
+
+    def solutions(self, theta: Tensor, slot: int, value: float) -> list[tuple[int, float]]:
+        """The coordinate that alone decides this entry, with each nearby point on it that gives this natural value."""
+        return [(self.free_positions.index(slot), self.entries[slot].link.to_line(value))]
+
+    @property
+    def correlated_sds(self) -> dict[tuple[int, int], int]:
+        """From the slots of two SDs to that of their effects' correlation."""
+        return {}
 
     def positions(self, *kinds: Kind) -> list[int]:
         """In theta."""

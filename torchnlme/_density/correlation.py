@@ -61,3 +61,12 @@ class Correlations:
         root = self.root(values) * torch.where(sds < 0, -1.0, 1.0)[..., None]
         columns, rows = zip(*self.pairs)
         return (root @ root.mT)[..., list(rows), list(columns)].clamp(-1, 1)
+
+    def solutions(self, values: Tensor, sds: Tensor, slot: int, correlation: float) -> list[float]:
+        """The nearby angles that give this correlation. Only one with its block's first effect has just one angle."""
+        first, second = list(self.pairs)[self.slots.index(slot)]
+        if any(later == first for _, later in self.pairs):
+            return []
+        angle = math.asin(-correlation if sds[first] * sds[second] < 0 else correlation)
+        turns = round(float(values[slot]) / math.pi)
+        return [math.pi * turn + (-1) ** turn * angle for turn in (turns - 1, turns, turns + 1)]

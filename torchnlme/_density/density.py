@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from .coordinates import Coordinates
 from .cost import Cost
 from .effects import NormalEffects
 from .expansion import Expansion
+from .prior import Prior
 from .ranks import add_up
 
 Curvature = Literal["linearised", "hessian", "expected", "outer"]
@@ -65,6 +67,11 @@ class Density(ABC):
     @property
     def cost(self) -> Cost:
         return Cost(newton_step=self.dimension + 1)
+
+    @cached_property
+    def prior(self) -> Prior:
+        """Of theta. It is flat unless another is set, before anything else is asked."""
+        return Prior(self.coordinates)
 
     @property
     def normal_effects(self) -> NormalEffects | None:

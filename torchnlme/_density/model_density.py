@@ -121,7 +121,7 @@ class ModelDensity(Density):
 
     @cached_property
     def normal_effects(self) -> NormalEffects | None:
-        return normal_effects(self.coordinates) if self.dimension else None
+        return normal_effects(self.coordinates, self.prior.slots) if self.dimension else None
 
     def residual_counts(self) -> dict[int, np.ndarray]:
         if self.censored:
@@ -133,7 +133,8 @@ class ModelDensity(Density):
                 for key, each in self.distributions.items()
                 if getattr(each, "error", None) is module
             ]
-            if name == module._factor and rows and not module.positive and not population.entries[slot].fixed:
+            closed = name == module._factor and not (module.positive or slot in self.prior.slots)
+            if closed and rows and not population.entries[slot].fixed:
                 by_subject = np.bincount(records.subject, np.any(rows, axis=0))
                 counts[population.free_positions.index(slot)] = by_subject[self.table.subjects]
         return counts

@@ -274,6 +274,18 @@ class Population(Coordinates):
         natural[..., self._sds] = natural[..., self._sds].abs()
         return natural
 
+    def solutions(self, theta: Tensor, slot: int, value: float) -> list[tuple[int, float]]:
+        entry, position = self.entries[slot], self.free_positions.index(slot)
+        if entry.kind == "correlation":
+            values = self.complete(theta)
+            return [(position, angle) for angle in self.correlations.solutions(values, self.sds(values), slot, value)]
+        return [(position, value), (position, -value)] if entry.is_signed_sd else super().solutions(theta, slot, value)
+
+    @property
+    def correlated_sds(self) -> dict[tuple[int, int], int]:
+        pairs = zip(self.correlations.pairs, self.correlations.slots)
+        return {(self.sd_slots[first], self.sd_slots[second]): slot for (first, second), slot in pairs}
+
     def widened(self, theta: Tensor, least: float) -> Tensor:
         theta = theta.clone()
         for (name, occasion), slot in zip(self.effects, self.sd_slots):

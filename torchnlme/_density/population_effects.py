@@ -6,9 +6,10 @@ from .effects import NormalEffects
 from .population import Population
 
 
-def normal_effects(population: Population) -> NormalEffects:
-    position = {slot: position for position, slot in enumerate(population.free_positions)}
-    names, entries, correlations = list(population.declared), population.entries, population.correlations
+def normal_effects(population: Population, with_priors: set[int]) -> NormalEffects:
+    """The entries that have priors have no closed form."""
+    position = {slot: position for position, slot in enumerate(population.free_positions) if slot not in with_priors}
+    names, correlations = list(population.declared), population.correlations
     coefficients = [
         (position[slot], effect, term)
         for effect, (name, occasion) in enumerate(population.effects)
@@ -16,13 +17,13 @@ def normal_effects(population: Population) -> NormalEffects:
         if occasion is None and slot in position
     ]
 
-    # A block with any fixed entry has no closed form.
+    # Nor has a block in which any entry is fixed or has a prior.
     pairs = dict(zip(correlations.pairs, correlations.slots))
     held = {
         effect
         for pair, slot in pairs.items()
         for effect in pair
-        if entries[slot].fixed or entries[population.sd_slots[effect]].fixed
+        if slot not in position or population.sd_slots[effect] not in position
     }
     held |= {effect for pair in pairs if held.intersection(pair) for effect in pair}
     sds = sorted({slot for effect, slot in enumerate(population.sd_slots) if effect not in held and slot in position})

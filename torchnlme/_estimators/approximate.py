@@ -10,14 +10,17 @@ from torch import Tensor
 from .._density.coordinates import AT_CORNER
 from .._density.density import Shape
 from .._density.model_density import ModelDensity
+from .._density.prior import Near
 from .._errors import ModelError, listed
 from .._samplers.importance import Derivatives, integrate
 from .._samplers.modes import find_modes, pick
 from .._samplers.sampler import Sampler
 from .estimate import Estimate, shortfall
+from .landscape import Spot
 from .method import Position
 from .newton import Flatness, Quadratic
 from .objective import SHAPES, objective
+from .posterior import flat_in, held_by, prior_information, up_to_the_edges, with_prior
 
 _TOLERANCE, _BFGS_TOLERANCE = 1e-3, 3e-4  # standard errors
 _MOST_BFGS_STEPS, _MOST_NEWTON_STEPS, _MOST_TRIALS = 300, 40, 12
@@ -39,7 +42,7 @@ _USUAL_STEPS, _CALLS = 5, 12  # About as many steps towards the modes, and calls
 
 
 class Point(NamedTuple):
-    """The objective at one theta, as a log likelihood."""
+    """The objective at one theta, as a log likelihood; and the prior there."""
 
     theta: Tensor
     modes: Tensor
@@ -47,12 +50,21 @@ class Point(NamedTuple):
     loglik: float
     score: np.ndarray
     outer: np.ndarray
+    prior: Near
+    height: float  # With the log prior.
+
+    @property
+    def gradient(self) -> np.ndarray:
+        """Of the height."""
+        return self.score + self.prior.gradient
 
 
 class State(NamedTuple):
     path: tuple[Tensor, ...]
     point: Point  # At its end.
-    information: np.ndarray  # BFGS's, or once Newton's method has begun, that at the last point but one.
+    information: (
+        np.ndarray
+    )  # Of the likelihood alone: BFGS's, or once Newton's method has begun, that at the last point but one.
     corners: np.ndarray  # Which coordinates straddle a corner.
     newton_steps: int | None = None  # None while BFGS is at work.
     points: int = 1  # How many have been computed.
@@ -70,7 +82,7 @@ class Approximated:
         self._draws = density.n_subjects * _USUAL_STEPS * density.cost.newton_step  # of one search for every mode
         self._several_searches = density.cost.free_draws >= _SEVERAL
 
-    def _modes(self, theta: Tensor, near: Point | None, chunk: Tensor) -> Tensor:
+    def _modes(self, theta: Tensor, near: Point | Spot | None, chunk: Tensor) -> Tensor:
         starts = self.density.zeros(len(chunk), 1, self.density.dimension)
         if self.name == "fo" or not self.density.dimension:
             return starts[:, 0]
@@ -83,7 +95,7 @@ class Approximated:
         modes = find_modes(density, theta, starts, curvature=self._inner, tolerance=tolerance, subjects=chunk)
         return pick(modes, modes.value.argmax(1)).centre
 
-    def at(self, theta: Tensor, near: Point | None) -> Point:
+    def at(self, theta: Tensor, near: Point | Spot | None) -> Point:
         density, count = self.density, self.count
         modes, each, sums = [], [], []
         values = 12 * (count + density.coordinates.width) * (density.dimension + 1)  # About a subject's, at the peak.
@@ -94,29 +106,31 @@ class Approximated:
             each.append(value)
             sums.append(torch.cat([value.sum()[None], scores.sum(0), (scores.T @ scores).flatten()]))
         loglik, score, outer = np.split(density.total(torch.stack(sums)).cpu().numpy(), [1, 1 + count])
-        usable = np.isfinite(loglik[0] + score.sum())
+        total = float(loglik[0]) if np.isfinite(loglik[0] + score.sum()) else -math.inf
         return Point(
-            theta,
-            torch.cat(modes),
-            torch.cat(each),
-            float(loglik[0]) if usable else -math.inf,
-            score,
-            outer.reshape(count, count),
+            theta=theta,
+            modes=torch.cat(modes),
+            each=torch.cat(each),
+            loglik=total,
+            score=score,
+            outer=outer.reshape(count, count),
+            prior=density.prior.near(theta, score),
+            height=total + density.prior(theta),
         )
 
     def _quadratic(self, point: Point, information: np.ndarray, corners: np.ndarray) -> Quadratic:
         """Coordinates at a corner are taken out, by making the objective flat in them."""
-        silent, kept = np.zeros_like(information), np.outer(~corners, ~corners)
-        outer = point.outer * kept
-        derivatives = Derivatives(
-            score=point.score * ~corners,
+        silent = np.zeros_like(information)
+        likelihood = Derivatives(
+            score=point.score,
             score_noise=silent,
-            outer=outer,
-            complete=outer.diagonal(),
-            information=information * kept,
+            outer=point.outer,
+            complete=point.outer.diagonal(),
+            information=information,
             information_noise=silent[None],
         )
-        return Quadratic(derivatives, self.density.n_subjects, Flatness(noise_is_final=True))
+        posterior = flat_in(corners, with_prior(likelihood, point.prior))
+        return Quadratic(posterior, self.density.n_subjects, Flatness(noise_is_final=True))
 
     def _information(self, point: Point, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Central differences of the exact gradient, a hundredth of a standard error apart; and which straddle a
@@ -138,7 +152,8 @@ class Approximated:
             for side in (-1, 1)
         )
         information = np.nan_to_num((below - above) / (2 * steps[:, None]), nan=0.0, posinf=0.0, neginf=0.0)
-        corners = trusted & (below.diagonal() > 0) & (above.diagonal() < 0) & (information.diagonal() * se**2 > _CORNER)
+        turned = (below.diagonal() + point.prior.gradient > 0) & (above.diagonal() + point.prior.gradient < 0)
+        corners = trusted & turned & (information.diagonal() * se**2 > _CORNER)
         for position in np.flatnonzero(corners):
             # Across a corner the score jumps as far over a longer span. A sharp peak's change grows with the span.
             left, right = (self.at(point.theta + side * _LONGER * shifts[position], point).score for side in (-1, 1))
@@ -154,18 +169,16 @@ class Approximated:
             if entry.is_signed_sd:
                 reach[position] = max(_SD_REACH * abs(value), _LEAST_SD_REACH * entry.start)
         for tried in range(1, _MOST_TRIALS + 1):
-            step = quadratic.step(reach, radius)
+            step = up_to_the_edges(quadratic, reach, radius, point.prior)
             trial = self.at(point.theta + coordinates.tensor(step.tolist()), point)
-            flatter = abs(trial.score @ step) < _FLATTER * point.score @ step < _TINY_GAIN
-            if trial.loglik > point.loglik - (_UNSEEN_LOSS if flatter else 0.0):
+            flatter = abs(trial.gradient @ step) < _FLATTER * point.gradient @ step < _TINY_GAIN
+            if trial.height > point.height - (_UNSEEN_LOSS if flatter else 0.0):
                 return trial, tried
             radius = quadratic.length(step) / _SHRINKING
         return None, _MOST_TRIALS
 
     def begin(self, theta: Tensor, modes: Tensor) -> State:
-        nothing = np.zeros(0)
-        near = Point(theta, modes, modes[:, :0], -math.inf, nothing, nothing) if modes.any() else None
-        point = self.at(theta, near)
+        point = self.at(theta, Spot(theta, modes, math.nan) if modes.any() else None)
         information, corners = _from_scores(point, self.density.n_subjects), np.zeros(self.count, dtype=bool)
         return State(
             (theta,), point, information, corners, None if self._move else 0, finished=point.loglik == -math.inf
@@ -174,7 +187,7 @@ class Approximated:
     def position(self, state: State) -> Position:
         spent = state.points * self.density.cost.share(self._draws, _CALLS)
         point = state.point
-        return Position(state.path, point.modes, point.loglik, 0.0, state.remaining, state.finished, spent)
+        return Position(state.path, point.modes, point.height, 0.0, state.remaining, state.finished, spent)
 
     def step(self, state: State) -> State:
         return self._bfgs_step(state) if state.newton_steps is None else self._newton_step(state, state.newton_steps)
@@ -188,7 +201,7 @@ class Approximated:
             state = state._replace(points=state.points + tried)
         if following is None:
             return state._replace(newton_steps=0)
-        if following.loglik - point.loglik > _FAR * subjects:
+        if following.height - point.height > _FAR * subjects:
             information = _from_scores(following, subjects)
         else:
             step = (following.theta - point.theta).cpu().numpy()
@@ -221,6 +234,7 @@ class Approximated:
         quadratic = self._quadratic(point, state.information, state.corners)
         failure = self._breakdown(point) or shortfall(quadratic, coordinates, advise=self._move)
         problems = {} if failure else quadratic.problems(coordinates, point.theta)
+        problems |= dict.fromkeys(np.flatnonzero(state.corners).tolist(), AT_CORNER) | held_by(point.prior)
         return Estimate(
             theta=point.theta,
             loglik=point.loglik,
@@ -228,10 +242,10 @@ class Approximated:
             each_loglik=point.each,
             centre=point.modes,
             moments=self._moments(point),
-            information=state.information,
-            outer=point.outer,
+            information=state.information + point.prior.information,
+            outer=point.outer + prior_information(point.prior),
             covariance=quadratic.covariance if quadratic.concave else np.full_like(state.information, np.nan),
-            problems=problems | dict.fromkeys(np.flatnonzero(state.corners).tolist(), AT_CORNER),
+            problems=problems,
             remaining=quadratic.remaining(),
             noise=0.0,
             failure=failure,

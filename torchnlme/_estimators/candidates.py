@@ -25,15 +25,15 @@ class Candidate(NamedTuple):
     approach: tuple[Tensor, ...]  # From the user's start to where the climb began.
     climb: Any  # The `Method`'s state,
     position: Position  # and what that amounts to.
-    heights: tuple[float, ...] = ()  # The log likelihood before each of its steps.
+    heights: tuple[float, ...] = ()  # That before each of its steps.
     closest: float = math.inf  # The least that has remained, in standard errors.
     twins: tuple[Twin, ...] | None = None  # None until they have been looked for.
     spot: Spot | None = None  # On the search's landscape, once that has been needed.
     estimate: Estimate | None = None  # Once the climb has finished and been tested.
 
     @property
-    def loglik(self) -> float:
-        return self.position.loglik
+    def height(self) -> float:
+        return self.position.height
 
     @property
     def path(self) -> tuple[Tensor, ...]:
@@ -48,7 +48,7 @@ class Candidate(NamedTuple):
 
     @property
     def merit(self) -> float:
-        return self.loglik - _FAILURE * (not self.settled)
+        return self.height - _FAILURE * (not self.settled)
 
 
 def _structural(coordinates: Coordinates, theta: Tensor) -> Tensor:
@@ -86,9 +86,9 @@ def choose(coordinates: Coordinates, candidates: tuple[Candidate, ...]) -> int:
         for number, each in enumerate(candidates)
         if number != top
         and each.settled
-        and each.loglik > highest.loglik - CLEARLY_HIGHER
+        and each.height > highest.height - CLEARLY_HIGHER
         and are_twins(coordinates, highest, each)
     ]
-    if not eligible or not math.isfinite(highest.loglik):
+    if not eligible or not math.isfinite(highest.height):
         return top
     return min([top, *eligible], key=lambda number: distance_from_start(coordinates, candidates[number].position.theta))

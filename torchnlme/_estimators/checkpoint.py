@@ -15,7 +15,8 @@ from .._density.density import Density
 from .._errors import DataError
 from .._version import __version__
 
-_LAYOUT = 2  # Of the state. Raise it when a field changes.
+_LAYOUT = 3  # Of the state. Raise it when a field changes.
+_ROOMS = "torchnlme._estimators.", "torchnlme._samplers.", "torchnlme._density.prior"  # That a state comes from.
 _PAUSE = 20  # Between two checkpoints, this many times as long as the last took to write.
 
 
@@ -35,7 +36,7 @@ def _plain(value: Any) -> Any:
 
 def _is_record(kind: Any) -> bool:
     """Whether it is one of this package's named tuples or data classes, which are all that a file may ask for."""
-    own = isinstance(kind, type) and kind.__module__.startswith(("torchnlme._estimators.", "torchnlme._samplers."))
+    own = isinstance(kind, type) and kind.__module__.startswith(_ROOMS)
     return own and (hasattr(kind, "_fields") or dataclasses.is_dataclass(kind))
 
 

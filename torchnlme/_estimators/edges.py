@@ -1,6 +1,5 @@
 """The active set: coordinates that the refinement holds still, because their maximum is at a bound or a corner."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ from torch import Tensor
 from .._density.coordinates import AT_CORNER, UNIDENTIFIED, Coordinates
 from .._samplers.importance import Integral
 from .newton import Quadratic
+from .posterior import flat_in
 
 _CORNER = 0.03  # standard errors, within which the score must turn round
 _LEAST_JUMP, _SIGNIFICANT = 0.1, 6.0  # Of the score there: in its own SDs, and in its Monte Carlo errors.
@@ -26,16 +26,7 @@ class Edges(NamedTuple):
 
     def without_held(self, integral: Integral) -> Integral:
         """The likelihood is made flat in them."""
-        if not self.held:
-            return integral
-        moving = ~np.isin(np.arange(len(integral.score)), list(self.held))
-        matrices = "score_noise", "outer", "information", "information_noise"
-        return replace(
-            integral,
-            score=integral.score * moving,
-            complete=integral.complete * moving,
-            **{name: getattr(integral, name) * np.outer(moving, moving) for name in matrices},
-        )
+        return flat_in(np.isin(np.arange(len(integral.score)), list(self.held)), integral) if self.held else integral
 
     def problems(self, coordinates: Coordinates, theta: Tensor, quadratic: Quadratic) -> dict[int, str]:
         return quadratic.problems(coordinates, theta) | self.bounded | dict.fromkeys(self.corners, AT_CORNER)

@@ -26,11 +26,11 @@ def _differences(coordinates: Coordinates, best: Candidate, rival: Candidate) ->
     return listed(f"{coordinates.entries[number].name} = {there[number]:.3g}" for number in named)
 
 
-def _about_rival(coordinates: Coordinates, best: Candidate, rival: Candidate) -> str:
-    gap = rival.loglik - best.loglik
+def _about_rival(coordinates: Coordinates, best: Candidate, rival: Candidate, measure: str) -> str:
+    gap = rival.height - best.height
     sentence = (
         f"Another maximum, with {_differences(coordinates, best, rival)}, is about {abs(gap):.1f} "
-        f"{'higher' if gap > 0 else 'lower'} in log likelihood."
+        f"{'higher' if gap > 0 else 'lower'} in {measure}."
     )
     if are_twins(coordinates, best, rival):
         sentence += " It gives the same typical curves with parameters in swapped roles, so the start decided."
@@ -39,17 +39,18 @@ def _about_rival(coordinates: Coordinates, best: Candidate, rival: Candidate) ->
 
 def with_findings(density: Density, estimate: Estimate, best: Candidate, state: State) -> Estimate:
     coordinates, first, notes = density.coordinates, state.candidates[0], []
+    measure = "log posterior" if density.prior else "log likelihood"
     others = (each for each in state.candidates if each is not best and each.settled)
     rivals = sorted(
-        (each for each in others if not has_collapsed(density, each.position.theta)), key=lambda c: -c.loglik
+        (each for each in others if not has_collapsed(density, each.position.theta)), key=lambda c: -c.height
     )
-    if rivals and rivals[0].loglik > best.loglik - CLEARLY_HIGHER:
-        notes.append(_about_rival(coordinates, best, rivals[0]))
-    if any(each is first for each in rivals) and first.loglik < best.loglik - CLEARLY_HIGHER:
+    if rivals and rivals[0].height > best.height - CLEARLY_HIGHER:
+        notes.append(_about_rival(coordinates, best, rivals[0], measure))
+    if any(each is first for each in rivals) and first.height < best.height - CLEARLY_HIGHER:
         roles = ", with parameters in swapped roles" if are_twins(coordinates, best, first) else ""
-        gap = best.loglik - first.loglik
-        notes.append(f"The start led to a maximum {gap:.1f} lower in log likelihood{roles}. See fit.maxima.")
+        gap = best.height - first.height
+        notes.append(f"The start led to a maximum {gap:.1f} lower in {measure}{roles}. See fit.maxima.")
     if state.skipped and state.tried == 1:
         notes.append("No other start was tried, as the model is slow to run. A fit from other values would check this.")
-    maxima = tuple(Maximum(each.loglik, each.position.theta) for each in rivals)
+    maxima = tuple(Maximum(each.height - density.prior(each.position.theta), each.position.theta) for each in rivals)
     return replace(estimate, path=best.path, rivals=maxima, notes=(*estimate.notes, *notes))

@@ -41,12 +41,11 @@ class Landscape:
         return values if self.subjects is None else values[self.subjects]
 
     def _highest(self, theta: Tensor, starts: list[Tensor]) -> Spot:
-        begin = torch.stack(starts, 1).nan_to_num(0.0).clamp(-_REMOTE, _REMOTE)
-        found = find_modes(
-            self._density, theta, begin, tolerance=_TOLERANCE, subjects=self.subjects, most_steps=_MOST_STEPS
-        )
+        density, begin = self._density, torch.stack(starts, 1).nan_to_num(0.0).clamp(-_REMOTE, _REMOTE)
+        found = find_modes(density, theta, begin, tolerance=_TOLERANCE, subjects=self.subjects, most_steps=_MOST_STEPS)
         best = pick(found, found.value.argmax(1))
-        height = float(self._density.total(best.log_mass()))
+        # Some of the subjects stand against their share of the prior.
+        height = float(density.total(best.log_mass())) + density.prior(theta) * self.count / density.n_subjects
         return Spot(theta, best.centre, height if math.isfinite(height) else -math.inf)
 
     def _carried(self, spot: Spot, theta: Tensor) -> Tensor:

@@ -12,8 +12,8 @@ class Position(NamedTuple):
 
     path: tuple[Tensor, ...]  # Its start, and each step.
     modes: Tensor  # `[subjects, dimension]`, or points near them.
-    loglik: float  # -inf if it cannot be computed.
-    loglik_se: float
+    height: float  # The log likelihood plus the log prior; -inf if it cannot be computed.
+    height_se: float
     remaining: float  # The length of Newton's step, in standard errors, where it was last known.
     finished: bool
     spent: float  # In the terms of `Cost.share`.

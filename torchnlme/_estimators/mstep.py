@@ -11,6 +11,7 @@ from .._density.density import Density
 from .._samplers.modes import inverse_root
 from . import closed_form
 from .complete import CompleteData
+from .posterior import prior_information
 
 _SHARES = (1.0, 0.3, 0.05, 0.0)  # of a score step, of which the best is taken
 _MOST_RISE = 14.0  # Of a log residual SD in one iteration, lest one wild start leave the data no say.
@@ -77,7 +78,7 @@ class MStep:
 
         following = theta
         if len(self.others):
-            following = self._score_step(theta, u, gain * score, old.information, subjects)
+            following = self._score_step(theta, u, score, old.information, gain, subjects)
         if len(self._residual_sds):
             present = theta[self._residual_sds]
             log_sds = (0.5 * statistics.squares.log()).clamp(present + math.log(floor), present + _MOST_RISE)
@@ -87,21 +88,35 @@ class MStep:
         return torch.where(following.isfinite().all(), following, theta), statistics
 
     def _score_step(
-        self, theta: Tensor, u: Tensor, score: Tensor, information: Tensor, subjects: Tensor | None
+        self, theta: Tensor, u: Tensor, score: Tensor, information: Tensor, gain: float, subjects: Tensor | None
     ) -> Tensor:
-        """Newton's step on the complete-data likelihood, shortened until it gains."""
-        density = self._density
+        """Newton's step on the complete-data likelihood times the prior, shortened until it gains."""
+        density, limits = self._density, None
+        if density.prior:
+            score, information, limits = self._with_prior(theta, score, information)
         size = information.diagonal().abs().sqrt().clamp(min=1e-150)
         scaled = (information / size[:, None] / size).nan_to_num(0.0)
         root = inverse_root(scaled + _DAMPING * torch.diag(torch.ones_like(size)), _DAMPING / 2) / size[:, None]
-        step = (root @ (root.T @ score)).nan_to_num(0.0, 0.0, 0.0)
+        step = (root @ (root.T @ (gain * score))).nan_to_num(0.0, 0.0, 0.0)
         reach = torch.where(self._is_sd, _SD_REACH * theta[self.others].abs(), density.coordinates.reach[self.others])
         step = torch.clamp(step, -reach, reach)
+        step = step if limits is None else step.clamp(*limits)
 
         trials, heights = torch.stack([theta.index_add(0, self.others, share * step) for share in _SHARES]), []
         for trial in trials:
             moved, log_jacobian = density.carry(theta, trial, u, subjects)
             # One draw that fails must not hide what the others gain.
             heights.append((density.log_joint(trial, moved, subjects).double().clamp(min=-1e100) + log_jacobian).sum())
-        best = density.total(torch.stack(heights)[None]).nan_to_num(-torch.inf).argmax()
+        totals = density.total(torch.stack(heights)[None] * (density.size / len(u))) / u.shape[1]
+        best = (totals + density.prior.log_density(trials)).nan_to_num(-torch.inf).argmax()
         return trials.index_select(0, best[None])[0]
+
+    def _with_prior(self, theta: Tensor, score: Tensor, information: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """The posterior's score and information, and the least and greatest steps that the prior's edges allow."""
+        others = self.others.cpu().numpy()
+        prior = self._density.prior.near(theta, torch.zeros_like(theta).index_copy(0, self.others, score).cpu().numpy())
+        moving = theta.new_tensor(~prior.held[others])
+        score = (score + theta.new_tensor(prior.gradient[others])) * moving
+        information = information + theta.new_tensor(prior_information(prior)[np.ix_(others, others)])
+        limits = [theta.new_tensor(limit[others]) for limit in (prior.lowest, prior.highest)]
+        return score, information * moving * moving[:, None], limits

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from .._density.coordinates import AT_BOUND, AT_CORNER, UNIDENTIFIED, Coordinates
+from .._density.coordinates import AT_BOUND, AT_CORNER, AT_EDGE, UNIDENTIFIED, Coordinates
 from .._density.density import Density
 from .._errors import listed
 from .curves import Curves
@@ -93,7 +93,7 @@ def _walked(
     flat = {
         position: phrase
         for position, phrase in estimate.problems.items()
-        if coordinates.free[position].link.unit_free and phrase != AT_CORNER
+        if coordinates.free[position].link.unit_free and phrase not in (AT_CORNER, AT_EDGE)
     }
     thorough = _USUAL_STRIDES * len(flat) * landscape.cost < _AFFORDABLE
     flat = {position: phrase for position, phrase in flat.items() if thorough or phrase.startswith(AT_BOUND)}

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._density.density import Density
+from .._density.prior import Near
 from .._errors import listed
 from .._samplers.importance import Integral
 from .._samplers.retries import reliable_integral
@@ -21,6 +22,7 @@ from .estimate import NOISE_TOLERANCE, STEP_TOLERANCE, Estimate, shortfall
 from .method import Position
 from .newton import Flatness, Quadratic
 from .pooling import pooled
+from .posterior import held_by, up_to_the_edges, with_prior
 from .trust import Region
 
 _MANY_FOR_EACH = 50  # Subjects for each coordinate, with which the first step can do without the information.
@@ -88,19 +90,27 @@ class Refinement:
         """The outer product of the scores stands for the information (Berndt, Hall, Hall and Hausman 1974)."""
         first = state.latest
         if first.usable:
-            quadratic = Quadratic(replace(first, information=first.outer), self._density.n_subjects, Flatness())
-            state, kept = self._tried(state, quadratic.step(self._reach(state), math.inf), same_information=False)
+            posterior, prior = self._posterior(state.edges, state.theta, first)
+            quadratic = Quadratic(replace(posterior, information=posterior.outer), self._density.n_subjects, Flatness())
+            step = up_to_the_edges(quadratic, self._reach(state), math.inf, prior)
+            state, kept = self._tried(state, posterior, step, same_information=False)
             if kept:
                 return state._replace(pooled=state.latest)
         return self._afresh(state)
 
+    def _posterior(self, edges: Edges, theta: Tensor, integral: Integral) -> tuple[Integral, Near]:
+        """The integral with the prior's derivatives added. The states hold the likelihood's alone, to be pooled."""
+        prior = self._density.prior.near(theta, integral.score)
+        return edges.without_held(with_prior(integral, prior)), prior
+
     def position(self, state: State) -> Position:
         integral, sampler = state.pooled, state.sampler
+        height = integral.loglik + self._density.prior(state.theta)
         return Position(
             path=state.path,
             modes=sampler.peaks().to(self._density.dtype),
-            loglik=integral.loglik if math.isfinite(integral.loglik) else -math.inf,
-            loglik_se=math.sqrt(integral.loglik_variance),
+            height=height if math.isfinite(height) else -math.inf,
+            height_se=math.sqrt(integral.loglik_variance),
             remaining=state.remaining,
             finished=state.finished,
             spent=self._density.cost.share(sampler.spent, _CALLS * sampler.estimates),
@@ -112,7 +122,8 @@ class Refinement:
         if not state.pooled.usable or state.sampler.estimates >= _MOST_ESTIMATES or state.region.collapsed:
             return state._replace(finished=True)
         flatness = state.region.flatness(density.coordinates, noise_is_final=state.effort.exhausted)
-        quadratic = Quadratic(state.pooled, density.n_subjects, flatness)
+        posterior, prior = self._posterior(state.edges, state.theta, state.pooled)
+        quadratic = Quadratic(posterior, density.n_subjects, flatness)
         remaining, noise = quadratic.remaining(), quadratic.step_noise()
         state = state._replace(metric=torch.from_numpy(quadratic.covariance).to(density.device), remaining=remaining)
 
@@ -122,8 +133,8 @@ class Refinement:
         if revised:
             return self._afresh(state._replace(region=state.region.reopened()))
 
-        problems = state.edges.problems(density.coordinates, state.theta, quadratic)
-        evidence = Evidence(state.latest, state.pooled, quadratic, _regular(state.theta, problems))
+        problems = state.edges.problems(density.coordinates, state.theta, quadratic) | held_by(prior)
+        evidence = Evidence(state.latest, posterior, quadratic, _regular(state.theta, problems))
         to_go = remaining if self._move else 0.0
         planned, sampler = effort.plan(density, state.effort, state.sampler, evidence, to_go)
         state = state._replace(effort=planned, sampler=sampler)
@@ -134,7 +145,7 @@ class Refinement:
             return self._finished_if_corners_hold(state)
         if effort.is_out_of_reach(density, sampler, remaining, noise):
             return state._replace(finished=True, abandoned=True)
-        return self._advanced(state, evidence)
+        return self._advanced(state, evidence, prior)
 
     def _revised(self, state: State, quadratic: Quadratic, arrived: bool) -> tuple[State, bool]:
         """Near the maximum, look for what the estimates so far did not allow for. Also gives whether there is any."""
@@ -158,15 +169,15 @@ class Refinement:
         changed = edges.held != state.edges.held or bool((rough != sampler.rough).any())
         return state._replace(edges=edges, sampler=sampler._replace(rough=rough)), changed
 
-    def _advanced(self, state: State, evidence: Evidence) -> State:
+    def _advanced(self, state: State, evidence: Evidence, prior: Near) -> State:
         density, quadratic, held = self._density, evidence.quadratic, state.edges.held
         step, region = np.zeros(len(state.theta)), state.region
         if self._move and effort.is_worth_a_step(state.remaining, quadratic.step_noise()):
-            step, region = region.step(quadratic, density.coordinates, self._reach(state))
+            step, region = region.step(quadratic, density.coordinates, self._reach(state), prior)
         short = float(np.interp(math.sqrt(density.n_subjects), np.sqrt([_FEW[0], _MANY[0]]), [_FEW[1], _MANY[1]]))
         same_information = state.effort.information_is_final and quadratic.in_standard_errors(step) < short
 
-        state, kept = self._tried(state._replace(region=region), step, same_information)
+        state, kept = self._tried(state._replace(region=region), evidence.pooled, step, same_information)
         unchanged = state.edges.held == held
         if not kept:
             state = state._replace(region=state.region.shrunk(quadratic.length(step)))
@@ -190,12 +201,12 @@ class Refinement:
         integral = state.edges.without_held(integral)
         return state._replace(sampler=sampler, latest=integral, pooled=integral)
 
-    def _tried(self, state: State, step: np.ndarray, same_information: bool) -> tuple[State, bool]:
-        """After the step, unless the likelihood is lower there by more than its noise. Also gives whether it was kept.
+    def _tried(self, state: State, here: Integral, step: np.ndarray, same_information: bool) -> tuple[State, bool]:
+        """After the step, unless the posterior is lower there by more than its noise. Also gives whether it was kept.
 
-        The estimate there becomes `latest`, and is not yet pooled.
+        `here` is the posterior at its start. The estimate there becomes `latest`, and is not yet pooled.
         """
-        current, moving = state.pooled, bool(step.any())
+        density, current, moving = self._density, state.pooled, bool(step.any())
         theta = state.theta + state.theta.new_tensor(step) if moving else state.theta
         trial, sampler = self._integral(state, theta, information=not same_information)
         if same_information:
@@ -204,13 +215,15 @@ class Refinement:
         if not moving:
             return state._replace(sampler=sampler, latest=state.edges.without_held(trial)), True
         if trial.usable:
-            state = state._replace(edges=state.edges.with_corners(self._density.coordinates, step, current, trial))
+            there = self._posterior(state.edges, theta, trial)[0]
+            state = state._replace(edges=state.edges.with_corners(density.coordinates, step, here, there))
 
         variance = current.loglik_variance + min(trial.loglik_variance, _WILD * state.latest.loglik_variance)
         slack = _SIGNIFICANT * math.sqrt(variance) + _ROUNDING * abs(current.loglik)
-        if not (trial.usable and trial.loglik >= current.loglik - slack):
+        height = trial.loglik + density.prior(theta)
+        if not (trial.usable and height >= current.loglik + density.prior(state.theta) - slack):
             return state._replace(sampler=state.sampler.charged_for(sampler)), False
-        region = state.region.after(trial.loglik, slack, dear=sampler.spent > _SPARE * self._density.cost.spare_draws)
+        region = state.region.after(height, slack, dear=sampler.spent > _SPARE * density.cost.spare_draws)
         latest = state.edges.without_held(trial)
         return state._replace(path=(*state.path, theta), sampler=sampler, latest=latest, region=region), True
 
@@ -222,7 +235,7 @@ class Refinement:
             beside[position] += side * _BESIDE * width
             integral, sampler = self._integral(state, beside, information=False)
             state = state._replace(sampler=state.sampler.charged_for(sampler))
-            if side * integral.score[position] > 0:
+            if side * with_prior(integral, self._density.prior.near(beside, integral.score)).score[position] > 0:
                 corners.pop(position, None)
         if corners == state.edges.corners:
             return state._replace(finished=True)
@@ -232,7 +245,8 @@ class Refinement:
         return self.conclude(state)
 
     def conclude(self, state: State) -> Estimate:
-        density, integral = self._density, state.pooled
+        density = self._density
+        integral, prior = self._posterior(state.edges, state.theta, state.pooled)
         estimate = replace(
             Estimate.unfinished(density, state.path, state.sampler.peaks().to(density.dtype), ""),
             loglik=integral.loglik,
@@ -255,7 +269,7 @@ class Refinement:
         if integral.poor and not failure:
             who = listed(np.asarray(density.labels)[state.sampler.poor.numpy()], 5) or "of another process"
             failure = f"importance sampling is unreliable for subject {who}. Look for outliers there"
-        problems = state.edges.problems(density.coordinates, state.theta, quadratic)
+        problems = state.edges.problems(density.coordinates, state.theta, quadratic) | held_by(prior)
         se_noise = quadratic.se_noise(_regular(state.theta, problems), integral.information_noise)
         rough = f"The standard errors have a Monte Carlo error of up to {se_noise:.0%}. Less would have taken long."
         return replace(

@@ -47,7 +47,7 @@ class State(NamedTuple):
     walks: RandomWalks  # Monolix's kernels, which adapt.
     explored: int | None  # The number of exploring iterations, once it is known.
     stalled: Tensor | None = None  # The rows of the subjects that also get Monolix's kernels.
-    heights: tuple[float, ...] = ()  # Laplace's approximation to the log likelihood, in each exploring iteration.
+    heights: tuple[float, ...] = ()  # As in `Trainer._height`, after each exploring iteration.
 
     @property
     def iteration(self) -> int:
@@ -87,6 +87,7 @@ class Trainer:
         if settings.anneal is None and settings.explore is None:
             # EM moves a typical value in proportion to its variance, so a small one would hold it back.
             theta = density.coordinates.widened(start, _WIDE)
+        theta = density.prior.within(theta)
         subjects = Subjects(
             modes=density.zeros(self._size, 1, density.dimension),
             chains=density.zeros(self._size, self._chains, density.dimension),
@@ -173,7 +174,7 @@ class Trainer:
         return state._replace(path=(*state.path, theta), theta=theta, subjects=subjects, statistics=statistics)
 
     def _height(self, state: State) -> float:
-        """Laplace's approximation to the log likelihood of all the subjects that it uses."""
+        """Laplace's approximation to the log likelihood of the subjects that it uses, with their share of the prior."""
         density, heights = self._density, state.subjects.heights
         if self._batched or not self._is_fast(state) or not density.dimension:
             rows = torch.arange(0, self._size, self._size // self._batch, device="cpu")
@@ -182,7 +183,7 @@ class Trainer:
                 density, state.theta, starts, curvature=curvature, subjects=self._who(rows), most_steps=COLD_STEPS
             )
             heights = pick(modes).log_mass().nan_to_num(0.0, 0.0, 0.0)
-        return float(density.total(heights * (self._size / len(heights))))
+        return float(density.total(heights * (self._size / len(heights)))) + self._share * density.prior(state.theta)
 
     def review(self, state: State) -> State:
         """Find the subjects whose proposal is failing, and decide whether exploring is over."""

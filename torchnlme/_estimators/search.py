@@ -110,7 +110,7 @@ class Search:
             return _with(state, waiting, self._stepped(state.candidates[waiting]))
         if not best.position.finished:
             return _with(state, number, self._stepped(best))
-        if best.estimate is None and math.isfinite(best.loglik):
+        if best.estimate is None and math.isfinite(best.height):
             return self._tested(state, number)
         return state._replace(finished=True)
 
@@ -199,7 +199,7 @@ class Search:
     def _far_below(self, state: State, height: float) -> bool:
         """For Laplace's approximation on all the subjects."""
         margin = _MARGIN + _MARGIN_FOR_EACH * self._density.n_subjects
-        return math.isfinite(height) and height < state.candidates[self.best(state)].loglik - margin
+        return math.isfinite(height) and height < state.candidates[self.best(state)].height - margin
 
     def _spotted(self, candidate: Candidate) -> tuple[Candidate, Spot]:
         spot = candidate.spot
@@ -225,14 +225,14 @@ class Search:
 
     def _stepped(self, candidate: Candidate) -> Candidate:
         climb = self._method.step(candidate.climb)
-        position, heights = self._method.position(climb), (*candidate.heights, candidate.loglik)
+        position, heights = self._method.position(climb), (*candidate.heights, candidate.height)
         closest = min(candidate.closest, position.remaining)
         return candidate._replace(climb=climb, position=position, heights=heights, closest=closest, spot=None)
 
     def _climbed(self, state: State, climbing: Candidate) -> State:
         steps, hopeless = len(climbing.heights), False
         if state.candidates and steps > _TREND:
-            hopeless = _extrapolated(climbing) < state.candidates[self.best(state)].loglik - CLEARLY_HIGHER
+            hopeless = _extrapolated(climbing) < state.candidates[self.best(state)].height - CLEARLY_HIGHER
         spent = state.spent + (climbing.position.spent if state.candidates else 0.0)
         unaffordable = spent > _OVERRUN * state.budget and steps > _TREND
         if not (climbing.settled or climbing.position.finished or steps >= _PATIENCE or hopeless or unaffordable):
@@ -243,14 +243,14 @@ class Search:
         """A climb that was made to wait, and is still rising fast enough to pass the best."""
         for number, each in enumerate(state.candidates):
             paused = len(each.heights) > _TREND and not (each is best or each.settled or each.position.finished)
-            if paused and each.position.spent < state.budget and _extrapolated(each) > best.loglik:
+            if paused and each.position.spent < state.budget and _extrapolated(each) > best.height:
                 return number
         return None
 
     # Keeping the best
 
     def _same_hill(self, known: Candidate, new: Candidate) -> bool:
-        if not math.isfinite(known.loglik + new.loglik):
+        if not math.isfinite(known.height + new.height):
             return False
         if _equal(known, new) and not are_twins(self._density.coordinates, known, new):
             return True  # A straight line would leave a curved ridge.
@@ -271,7 +271,7 @@ class Search:
             state = _with(state, number, new)
         else:
             return state
-        gain = new.loglik - before.loglik
+        gain = new.height - before.height
         if gain > CLEARLY_HIGHER:
             state = state._replace(agenda=(*state.agenda, *agenda.after_a_better_start()), budget=RAISED_BUDGET)
         if gain > -CLEARLY_HIGHER:
@@ -282,7 +282,7 @@ class Search:
         at_random = agenda.usual(self._density)
         if self._saem_first and first.settled and not at_random:
             return ()
-        return (*self._rescaled(essential=not math.isfinite(first.loglik)), *at_random)
+        return (*self._rescaled(essential=not math.isfinite(first.height)), *at_random)
 
     def _rescaled(self, essential: bool) -> list[Start]:
         """The user's start with residual SDs that suit the data, unless SAEM has already run from just there."""
@@ -295,7 +295,7 @@ class Search:
     def _with_twins(self, state: State, number: int, decisive: bool = False) -> State:
         """This candidate's twins come first on the agenda. They are `decisive` if they may overrule its likelihood."""
         candidate = state.candidates[number]
-        twins = find_twins(self._density, candidate.position.theta, decisive) if math.isfinite(candidate.loglik) else ()
+        twins = find_twins(self._density, candidate.position.theta, decisive) if math.isfinite(candidate.height) else ()
         state = _with(state, number, candidate._replace(twins=twins))
         new = agenda.at_twins(self._density, state.candidates[number], state.candidates)
         return state._replace(agenda=(*new, *state.agenda))
@@ -333,12 +333,12 @@ def _with(state: State, number: int, candidate: Candidate) -> State:
 
 def _extrapolated(climbing: Candidate) -> float:
     """The most that it can be expected to reach."""
-    return climbing.loglik + _HORIZON * max(climbing.loglik - climbing.heights[-_TREND], 0.0)
+    return climbing.height + _HORIZON * max(climbing.height - climbing.heights[-_TREND], 0.0)
 
 
 def _tolerance(one: Candidate, other: Candidate) -> float:
-    return _EQUAL + _SIGNIFICANT * math.hypot(one.position.loglik_se, other.position.loglik_se)
+    return _EQUAL + _SIGNIFICANT * math.hypot(one.position.height_se, other.position.height_se)
 
 
 def _equal(one: Candidate, other: Candidate) -> bool:
-    return abs(one.loglik - other.loglik) < _tolerance(one, other)
+    return abs(one.height - other.height) < _tolerance(one, other)

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._density.coordinates import Coordinates
+from .._density.prior import Near
 from .newton import Flatness, Quadratic
+from .posterior import up_to_the_edges
 
 _SHRINKING, _GROWING = 4.0, 3.0  # The radius, against the step that was rejected or kept.
 _MOST_REJECTIONS = 8  # in a row
@@ -24,7 +26,7 @@ class Region(NamedTuple):
     outward: np.ndarray  # For each coordinate, the sign of the last step if it may have been towards a bound; else 0.
     radius: float = math.inf  # In terms of `Quadratic.length`.
     rejections: int = 0  # in a row
-    heights: tuple[float, ...] = ()  # The log likelihood after each step that was kept.
+    heights: tuple[float, ...] = ()  # The height after each step that was kept.
     on_a_ridge: bool = False  # As a network's weights are.
     level: bool = False  # Whether weak directions have been given up.
 
@@ -36,13 +38,16 @@ class Region(NamedTuple):
     def collapsed(self) -> bool:
         return self.rejections > _MOST_REJECTIONS
 
-    def step(self, quadratic: Quadratic, coordinates: Coordinates, reach: np.ndarray) -> tuple[np.ndarray, "Region"]:
+    def step(
+        self, quadratic: Quadratic, coordinates: Coordinates, reach: np.ndarray, prior: Near
+    ) -> tuple[np.ndarray, "Region"]:
         """Towards a bound on a log or logit scale, Newton's steps never grow. So the second of two is extrapolated."""
-        step = quadratic.step(reach, self.radius)
+        step = up_to_the_edges(quadratic, reach, self.radius, prior)
         logged = np.array([entry.link.unit_free for entry in coordinates.free], dtype=bool)
         towards_a_bound = logged & (np.abs(step) > _LONG_STEP) & (quadratic.conditional_se > _VAGUE)
         outward = np.sign(step) * (towards_a_bound & (not self.rejections))
-        return np.where(outward * self.outward > 0, _EXTRAPOLATION * step, step), self._replace(outward=outward)
+        step = np.where(outward * self.outward > 0, _EXTRAPOLATION * step, step)
+        return step.clip(prior.lowest, prior.highest), self._replace(outward=outward)
 
     def shrunk(self, length: float) -> "Region":
         return self._replace(radius=length / _SHRINKING, rejections=self.rejections + 1)
@@ -54,7 +59,7 @@ class Region(NamedTuple):
         return self._replace(radius=math.inf, rejections=0)
 
     def after(self, height: float, slack: float, dear: bool) -> "Region":
-        """A step has reached this log likelihood, in which a difference of `slack` may be noise."""
+        """A step has reached this height, in which a difference of `slack` may be noise."""
         heights = (*self.heights, height)
         ridge = len(heights) > _RIDGE_STEPS and abs(height - heights[-_RIDGE_STEPS]) < _RIDGE_GAIN + slack
         level = len(heights) >= _LEVEL_STEPS and np.ptp(heights[-_LEVEL_STEPS:]) < (

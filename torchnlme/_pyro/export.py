@@ -20,7 +20,6 @@ from .._errors import ModelError, listed
 from .._model.links import IDENTITY, LOG, LOGIT, PROBIT, Link
 from .._model.model import Model, individual_parameters
 from .._native.state import leaving_torch_as_found
-from .._results.summary import RANGES
 
 _TRANSFORMS = {
     IDENTITY: dist.transforms.identity_transform,
@@ -131,7 +130,7 @@ class PyroFunction:
             entry, support = free[name], prior.support
             if prior.batch_shape or prior.event_shape or support.is_discrete:
                 raise ModelError(f"The prior of {name} must be continuous and of one number; it is {prior}.")
-            lower, upper = RANGES.get(entry.kind, (entry.link.lower, entry.link.upper))
+            lower, upper = entry.range
             if getattr(support, "lower_bound", -np.inf) < lower or getattr(support, "upper_bound", np.inf) > upper:
                 raise ModelError(
                     f"{name} lies between {lower:g} and {upper:g}, but its prior, {prior}, reaches outside that. "

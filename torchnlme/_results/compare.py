@@ -26,12 +26,50 @@ def _p_value(statistic: float, added: list[str]) -> float:
     return (tail(len(added)) + tail(len(added) - 1)) / 2 if variances == 1 else tail(len(added))
 
 
+def _why_untested(small: Fit, large: Fit) -> str:
+    if small._summary.prior_digest != large._summary.prior_digest:
+        return "their priors differ, so they maximise different functions"
+    return ""
+
+
+def _test(names: tuple[str, str], earlier: Fit, later: Fit) -> dict[str, object]:
+    """The columns of the likelihood-ratio test; none if the fits are not nested."""
+    small, large = sorted((earlier, later), key=lambda fit: fit._n_free)
+    if not (added := _nested(small, large)):
+        return {}
+    if reason := _why_untested(small, large):
+        warn(f"{names[1]!r} is not tested against {names[0]!r}: {reason}.", FitWarning)
+        return {"note": f"No test against {names[0]}: {reason}."}
+    statistic = 2 * (large.loglik - small.loglik) + small._summary.penalty - large._summary.penalty
+    if statistic < -0.1 - 8 * (large.loglik_se + small.loglik_se):
+        message = "the larger fits worse: they are not nested, or it is at a local maximum."
+        warn(f"Of {names[0]!r} and {names[1]!r} {message}", FitWarning)
+    return {"against": names[0], "lrt": statistic, "df": len(added), "p": _p_value(statistic, added)}
+
+
+def _check_comparable(name: str, fit: Fit, first_name: str, first: Fit) -> None:
+    ours, theirs = fit._summary, first._summary
+    if (ours.data_digest, ours.n_subjects) != (theirs.data_digest, theirs.n_subjects):
+        raise ValueError(
+            f"{name!r} and {first_name!r} are fits of different observations, "
+            "so their likelihoods cannot be compared. Fit both to the same rows."
+        )
+    if ours.method != theirs.method:
+        raise ValueError(
+            f"{name!r} used {ours.method} and {first_name!r} used {theirs.method}, whose likelihoods differ by "
+            "their approximations. Score both exactly first, with nlme.evaluate(fit.model, data)."
+        )
+    if ours.moved and not fit.converged:
+        warn(f"{name!r} has not converged, so its likelihood may be too low.", FitWarning)
+
+
 def compare(*fits: Fit | Mapping[str, Fit]) -> pd.DataFrame:
     """A row for each fit, with its likelihood and information criteria. Give the fits, or one dict that names them.
 
     A fit is tested against the last one before it whose free parameters are a subset or a superset of its own. `lrt`
-    is the fall in -2LL from the smaller to the larger. Whether the smaller model really is a special case of the
-    larger is yours to judge.
+    is the fall in -2LL, with any priors' term, from the smaller to the larger. Whether the smaller model really is a
+    special case of the larger is yours to judge. Fits whose priors or numbers of classes differ get no test; a warning
+    and a column `note` say why.
     """
     named: dict[str, Fit] = {}
     for number, each in enumerate(fits, 1):
@@ -40,23 +78,7 @@ def compare(*fits: Fit | Mapping[str, Fit]) -> pd.DataFrame:
         named |= each if isinstance(each, Mapping) else {f"{number}: {each._summary.title}": each}
     rows: dict[str, dict[str, object]] = {}
     for name, fit in named.items():
-        first_name, first = next(iter(named.items()))
-        if (fit._summary.data_digest, fit._summary.n_subjects) != (
-            first._summary.data_digest,
-            first._summary.n_subjects,
-        ):
-            raise ValueError(
-                f"{name!r} and {first_name!r} are fits of different observations, "
-                "so their likelihoods cannot be compared. Fit both to the same rows."
-            )
-        if fit._summary.method != first._summary.method:
-            raise ValueError(
-                f"{name!r} used {fit._summary.method} and {first_name!r} used "
-                f"{first._summary.method}, whose likelihoods differ by "
-                "their approximations. Score both exactly first, with nlme.evaluate(fit.model, data)."
-            )
-        if fit._summary.moved and not fit.converged:
-            warn(f"{name!r} has not converged, so its likelihood may be too low.", FitWarning)
+        _check_comparable(name, fit, *next(iter(named.items())))
         row = {
             "parameters": fit._n_free,
             "-2LL": -2 * fit.loglik,
@@ -66,19 +88,6 @@ def compare(*fits: Fit | Mapping[str, Fit]) -> pd.DataFrame:
             "bic": fit.bic,
             "bicc": fit.bicc,
         }
-        test: dict[str, object] = {"against": None, "lrt": np.nan, "df": np.nan, "p": np.nan}
-        for earlier in rows:
-            for small, large in ((named[earlier], fit), (fit, named[earlier])):
-                if added := _nested(small, large):
-                    statistic = 2 * (large.loglik - small.loglik)
-                    if statistic < -0.1 - 8 * (large.loglik_se + small.loglik_se):
-                        warn(
-                            (
-                                f"Of {earlier!r} and {name!r} the larger fits worse: they are not nested, "
-                                "or it is at a local maximum."
-                            ),
-                            FitWarning,
-                        )
-                    test = {"against": earlier, "lrt": statistic, "df": len(added), "p": _p_value(statistic, added)}
-        rows[name] = {**row, **test}
+        tests = (_test((earlier, name), named[earlier], fit) for earlier in reversed(rows))
+        rows[name] = row | {"against": None, "lrt": np.nan, "df": np.nan, "p": np.nan} | next(filter(None, tests), {})
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("fit")

@@ -42,6 +42,9 @@ def heading(fit: "Fit") -> list[str]:
             f"{'Converged' if summary.moved else 'At a maximum'}: {summary.remaining:.3f} SE from the maximum{noise}"
         )
     lines.append(f"-2LL {-2 * fit.loglik:.2f}{error}   OFV {fit.ofv:.2f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}")
+    if summary.priors:
+        estimates = "The estimates are the posterior's mode. " * summary.moved
+        lines.append(f"Priors were used. {estimates}OFV and the standard errors include them; -2LL does not.")
     return lines
 
 
@@ -70,7 +73,9 @@ def _sections(fit: "Fit") -> dict[str, list[tuple[str, ...]]]:
 
 
 def footnotes(fit: "Fit") -> list[str]:
-    return fit._summary.problem_sentences() + fit._summary.notes
+    summary = fit._summary
+    priors = [f"The prior of {label} is {description}." for label, description in summary.priors.items()]
+    return summary.problem_sentences() + summary.notes + priors
 
 
 def as_text(fit: "Fit") -> str:

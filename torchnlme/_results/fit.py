@@ -50,7 +50,8 @@ class Fit:
         """A row for each distinct maximum that the search found, this one first: `loglik`, then the estimates.
 
         The others are found only to within about half a standard error. One is higher than this one only if it is a
-        twin, which gives the same typical curves with parameters in swapped roles, and is higher by less than 8.
+        twin, which gives the same typical curves with parameters in swapped roles, and is higher by less than 8. With
+        priors, that holds for the log posterior.
         """
         summary = self._summary
         rows = np.vstack([[summary.loglik, *summary.history[-1]], summary.rivals])
@@ -73,8 +74,11 @@ class Fit:
 
     @property
     def ofv(self) -> float:
-        """NONMEM's objective: -2 `loglik`, less log(2π) for each normal, uncensored observation."""
-        return -2 * self.loglik - self._summary.n_normal * math.log(2 * math.pi)
+        """NONMEM's objective: -2 `loglik`, less log(2π) for each normal, uncensored observation.
+
+        Priors add -2 times their log density. As in NONMEM, a normal or inverse Wishart one leaves out its constant.
+        """
+        return -2 * self.loglik - self._summary.n_normal * math.log(2 * math.pi) + self._summary.penalty
 
     @property
     def _n_free(self) -> int:
@@ -115,6 +119,9 @@ class Fit:
                     density.coordinates.slopes(density.coordinates.start).numpy(),
                 )
             )
+            # The fitted model's coordinates may differ from the fit's in their signs and angles.
+            turn = np.linalg.pinv(summary.slopes) @ slopes
+            information = information + turn.T @ summary.prior_information @ turn
             free = uncertainty.regular_inverse(summary, information, "linearised information")
         else:
             free, slopes = uncertainty.free_covariance(summary, kind), summary.slopes

@@ -8,8 +8,7 @@ import torch
 from .._density.density import Density
 from .._errors import FitWarning, listed, warn
 from .._estimators.estimate import Estimate
-
-RANGES = {"omega": (0.0, np.inf), "iov": (0.0, np.inf), "correlation": (-1.0, 1.0)}
+from .._estimators.posterior import prior_information
 
 
 @dataclass
@@ -51,6 +50,10 @@ class Summary:
     individual: dict[str, np.ndarray]
     each_loglik: np.ndarray
     modes: np.ndarray  # The random effects at each subject's mode, on the transformed scale.
+    priors: dict[str, str]  # From the rows that have one to its description.
+    prior_digest: str  # Equal for equal priors.
+    penalty: float  # The priors' term of NONMEM's objective.
+    prior_information: np.ndarray  # Their part of `outer`. They have one in `information` and `covariance` too.
 
     def problem_sentences(self) -> list[str]:
         groups: dict[str, list[str]] = {}
@@ -66,7 +69,7 @@ class Summary:
 
 def about_estimates(density: Density, estimate: Estimate) -> dict:
     """The fields of a `Summary` that do not depend on the kind of model."""
-    coordinates = density.coordinates
+    coordinates, prior = density.coordinates, density.prior
     entries = coordinates.entries
     return {
         "n_subjects": density.n_subjects,
@@ -74,15 +77,17 @@ def about_estimates(density: Density, estimate: Estimate) -> dict:
         "kinds": [entry.kind for entry in entries],
         "fixed": np.array([entry.fixed for entry in entries], dtype=bool),
         "between": np.array([entry.random and entry.kind != "typical" for entry in entries], dtype=bool),
-        "ranges": np.array([RANGES.get(entry.kind, (entry.link.lower, entry.link.upper)) for entry in entries]).reshape(
-            -1, 2
-        ),
+        "ranges": np.array([entry.range for entry in entries]).reshape(-1, 2),
         "history": coordinates.natural(torch.stack(estimate.path)).cpu().numpy(),
         "rivals": np.array(
             [[rival.loglik, *coordinates.natural(rival.theta).tolist()] for rival in estimate.rivals]
         ).reshape(-1, 1 + len(entries)),
         "slopes": coordinates.slopes(estimate.theta).cpu().numpy(),
         "problems": {coordinates.free[position].name: phrase for position, phrase in sorted(estimate.problems.items())},
+        "priors": prior.descriptions(),
+        "prior_digest": prior.digest(),
+        "penalty": -2 * (prior(estimate.theta) - prior.nonmems_constant()),
+        "prior_information": prior_information(prior.near(estimate.theta, np.zeros(len(estimate.theta)))),
         **{
             name: getattr(estimate, name)
             for name in ("information", "outer", "covariance", "failure", "remaining", "noise", "loglik", "loglik_se")

@@ -4,7 +4,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from .._density.coordinates import AT_BOUND, AT_CORNER
+from .._density.coordinates import AT_BOUND, AT_CORNER, AT_EDGE
 from .._errors import FitWarning, listed, warn
 from .summary import Summary
 
@@ -44,7 +44,8 @@ def free_covariance(summary: Summary, kind: str) -> np.ndarray:
 def regular_inverse(summary: Summary, matrix: np.ndarray, what: str) -> np.ndarray:
     """Parameters at a bound are held there."""
     free = np.array(summary.names, dtype=object)[~summary.fixed]
-    kept = np.flatnonzero([not summary.problems.get(name, "").startswith((AT_BOUND, AT_CORNER)) for name in free])
+    held = AT_BOUND, AT_CORNER, AT_EDGE
+    kept = np.flatnonzero([not summary.problems.get(name, "").startswith(held) for name in free])
     covariance = np.zeros_like(matrix)
     covariance[np.ix_(kept, kept)] = inverse(matrix[np.ix_(kept, kept)], list(free[kept]), what)
     return covariance

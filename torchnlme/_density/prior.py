@@ -1,0 +1,182 @@
+"""The log prior as a function of theta. It is a density of the natural values, with no Jacobian.
+
+A posterior's mode can lie where the prior ends, as a uniform one does, or has a corner, as Laplace's does. No gradient
+is zero there. So steps stop at these **edges**, and a coordinate stays on one while the posterior falls on both sides:
+an active-set method (Nocedal and Wright 2006, section 16.5).
+"""
+
+import hashlib
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._errors import ModelError, listed
+from . import families
+from .coordinates import Coordinates
+from .prior_terms import Priors, Term, prior_terms
+
+# As shares of a parameter's size: how far inside its support an edge is put; the distance within which a coordinate is
+# on it; and that at which each side is looked at.
+_INSIDE, _ON, _BESIDE = 1e-10, 1e-8, 1e-6
+# Under a prior that falls from 0, an SD's sign makes a corner there. It stops at this share of its start instead.
+_LEAST_SD = 1e-4
+_FALLING = 1e-3  # The least fall of a log prior, over the SD's start, that counts.
+
+
+class Near(NamedTuple):
+    """The prior about one theta. On an edge, the gradient is that of the side on which the posterior rises."""
+
+    gradient: np.ndarray
+    information: np.ndarray  # Minus its Hessian.
+    lowest: np.ndarray  # The steps, in each coordinate, to the nearest edge below
+    highest: np.ndarray  # and above. Both are 0 if it is held on one.
+
+    @property
+    def held(self) -> np.ndarray:
+        return self.lowest == self.highest
+
+
+class Prior:
+    """It is false if there are no priors, and is then flat."""
+
+    def __init__(self, coordinates: Coordinates, priors: Priors | None = None) -> None:
+        self._coordinates, self.terms = coordinates, prior_terms(coordinates, priors)
+        self.slots = {slot for term in self.terms for slot in term.covered}  # The entries that have a prior.
+        self._ends: dict[int, tuple[float, float]] = {}  # By slot, on the natural scale.
+        self._edges: list[tuple[int, float]] = []
+        if self.terms:
+            self._start = coordinates.natural(coordinates.start)
+            for term in self.terms:
+                self._check(term)
+                self._find_edges(term)
+
+    def __bool__(self) -> bool:
+        return bool(self.terms)
+
+    def _check(self, term: Term) -> None:
+        entries, start = self._coordinates.entries, self._start
+        if term.log_density(start).isfinite():
+            return
+        slots = term.covered
+        if not term.is_block:
+            ranges = zip(term.slots, *map(term.by_row, families.ends(term.distribution)))
+            slots = [slot for slot, lower, upper in ranges if not lower < start[slot] < upper] or slots
+        starts = listed((f"{entries[slot].name} starts at {start[slot]:g}" for slot in slots), 4)
+        raise ModelError(
+            f"{starts}, outside the support of its prior, {families.described(term.distribution)}. "
+            "Start within it, or choose another prior."
+        )
+
+    def _find_edges(self, term: Term) -> None:
+        if term.is_block:
+            return
+        properties = *families.ends(term.distribution), families.corner(term.distribution)
+        for slot, lower, upper, corner in zip(term.slots, *map(term.by_row, properties)):
+            if lower <= 0 and self._coordinates.entries[slot].is_signed_sd and self._falls_from_zero(term, slot):
+                lower = _LEAST_SD * float(self._start[slot])
+            self._ends[slot] = lower, upper
+            edges = (
+                end + side * _INSIDE * self._size(slot, end) for end, side in ((lower, 1), (upper, -1), (corner, 0))
+            )
+            least, most = self._coordinates.entries[slot].range
+            self._edges += [(slot, edge) for edge in edges if least + _ON * self._size(slot, edge) < edge < most - _ON]
+
+    def _size(self, slot: int, value: float) -> float:
+        return abs(value) or abs(float(self._start[slot])) or 1.0
+
+    def _falls_from_zero(self, term: Term, slot: int) -> bool:
+        natural = self._start.repeat(2, 1)
+        natural[:, slot] *= natural.new_tensor([_LEAST_SD, 2 * _LEAST_SD])
+        nearer, further = term.log_density(natural).tolist()
+        return nearer - further > _FALLING * _LEAST_SD
+
+    def log_density(self, theta: Tensor) -> Tensor:
+        """Of `[..., free]`; -inf outside the support."""
+        if not self.terms:
+            return theta.new_zeros(theta.shape[:-1])
+        natural = self._coordinates.natural(theta)
+        total = torch.stack([term.log_density(natural) for term in self.terms]).sum(0)
+        lower = natural.new_tensor([lower for lower, _ in self._ends.values()])
+        return torch.where((natural[..., list(self._ends)] >= lower).all(-1), total, -torch.inf)
+
+    def __call__(self, theta: Tensor) -> float:
+        return float(self.log_density(theta)) if self.terms else 0.0
+
+    def _derivatives(self, thetas: Tensor, second: bool) -> tuple[np.ndarray, ...]:
+        """At each row j of `thetas`: the value and the gradient; and if `second`, row j of the Hessian."""
+        with torch.enable_grad():
+            thetas = thetas.clone().requires_grad_()
+            values = self.log_density(thetas) + 0 * thetas.square().sum(1)  # Even a uniform prior then has both.
+            results = [values, torch.autograd.grad(values.sum(), thetas, create_graph=second)[0]]
+            if second:
+                results.append(torch.autograd.grad(results[1].trace(), thetas)[0])
+        heights, *derivatives = (each.detach().cpu().numpy() for each in results)
+        return heights, *(np.nan_to_num(each, posinf=0.0, neginf=0.0) for each in derivatives)
+
+    def _gaps(self, theta: Tensor) -> Iterator[tuple[int, int, float, float]]:
+        """For each edge: its slot; the coordinate that leads to it, the step there, and that coordinate's size."""
+        coordinates, values = self._coordinates, theta.tolist()
+        for slot, edge in self._edges:
+            for position, point in coordinates.solutions(theta, slot, edge):
+                size = max(self._size(slot, edge), self._size(slot, 0.0))
+                unitless = math.isfinite(coordinates.free[position].reach)
+                yield slot, position, point - values[position], 1.0 if unitless else size
+
+    def near(self, theta: Tensor, score: np.ndarray) -> Near:
+        """`score` is the log likelihood's."""
+        count = len(theta)
+        lowest, highest = np.full(count, -np.inf), np.full(count, np.inf)
+        if not (self.terms and count):
+            return Near(np.zeros(count), np.zeros((count, count)), lowest, highest)
+        _, gradients, hessian = self._derivatives(theta.expand(count, -1), second=True)
+        gradient, on_edge = gradients[0], {}
+        for _, position, gap, size in self._gaps(theta):
+            if abs(gap) <= _ON * size:
+                on_edge[position] = _BESIDE * size
+            elif gap > 0:
+                highest[position] = min(highest[position], gap)
+            else:
+                lowest[position] = max(lowest[position], gap)
+        for position, step in on_edge.items():
+            sides = theta.repeat(2, 1)
+            sides[:, position] += theta.new_tensor([-step, step])
+            values, slopes = self._derivatives(sides, second=False)
+            rises = np.where(np.isfinite(values), (score[position] + slopes[:, position]) * [-1, 1], -np.inf)
+            side = int(rises.argmax())
+            gradient[position] = slopes[side, position]
+            lowest[position] = lowest[position] if side == 0 and rises[0] > 0 else 0.0
+            highest[position] = highest[position] if side == 1 and rises[1] > 0 else 0.0
+        return Near(gradient, -(hessian + hessian.T) / 2, lowest, highest)
+
+    def within(self, theta: Tensor) -> Tensor:
+        """The nearest theta in the support, if the edges lead there; or else the user's start, which is in it."""
+        if math.isfinite(self(theta)):
+            return theta
+        natural, steps = self._coordinates.natural(theta).tolist(), dict[int, float]()
+        for slot, position, gap, _ in self._gaps(theta):
+            lower, upper = self._ends[slot]
+            if not lower < natural[slot] < upper:
+                steps[position] = min(steps.get(position, math.inf), gap, key=abs)
+        moved = theta.index_add(0, self._coordinates.index(list(steps)), self._coordinates.tensor(list(steps.values())))
+        return moved if math.isfinite(self(moved)) else self._coordinates.start
+
+    def nonmems_constant(self) -> float:
+        """What NONMEM's objective leaves out of the log density."""
+        total = 0.0
+        for term in self.terms:
+            size = (term.distribution.batch_shape + term.distribution.event_shape).numel()
+            copies = 1 if term.is_block else len(term.slots) // size
+            total += copies * float(families.nonmems_constant(term.distribution).sum())
+        return total
+
+    def descriptions(self) -> dict[str, str]:
+        return {term.label: families.described(term.distribution) for term in self.terms}
+
+    def digest(self) -> str:
+        """Equal for the same priors, in whatever order they were given. Empty if there are none."""
+        parts = sorted((term.label, *families.defining(term.distribution)) for term in self.terms)
+        return hashlib.sha256(repr(parts).encode()).hexdigest() if parts else ""
