@@ -9,6 +9,7 @@ from ._dosing.solver import ode
 from ._errors import DataError, DataWarning, FitWarning, ModelError, SpeedWarning
 from ._estimators.settings import SAEM
 from ._fitting import evaluate, fit
+from ._model.mixture import Mixture
 from ._model.model import Model
 from ._model.ordinal import ordinal
 from ._model.parameters import LogitNormal, LogNormal, Normal, ProbitNormal, fixed
@@ -40,6 +41,7 @@ __all__ = [
     "LaplaceIMH",
     "LogNormal",
     "LogitNormal",
+    "Mixture",
     "Model",
     "ModelError",
     "Normal",

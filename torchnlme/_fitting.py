@@ -10,6 +10,7 @@ import torch
 from ._data import Records, Source, as_records
 from ._density import ranks
 from ._density.checks import check_method, check_start, require_observations
+from ._density.mixture_density import AnyModelDensity, over_classes
 from ._density.model_density import ModelDensity
 from ._density.prior import Prior
 from ._density.prior_terms import Priors
@@ -58,11 +59,11 @@ def _share(records: Records, device: torch.device) -> slice:
     return slice(rank, None, count)
 
 
-def _identity(density: ModelDensity, method: SAEM | str, seed: int) -> dict[str, Any]:
+def _identity(density: AnyModelDensity, records: Records, method: SAEM | str, seed: int) -> dict[str, Any]:
     start = density.coordinates.start
     heights = density.log_joint(start, density.zeros(1, 1, density.dimension) + 0.1).double()
     return {
-        "data set": _digest(density.records),
+        "data set": _digest(records),
         "number of processes": torch.distributed.get_world_size() if density.distributed else 1,
         "device or dtype": f"{density.device.type} {density.dtype}",
         "model or starting values": (
@@ -99,21 +100,23 @@ def _run(
         individual_parameters(model)
         records = as_records(data)
         require_observations(records)
-        density = ModelDensity(model, records, where, dtype, share=_share(records, where) if shared else None)
+        first = ModelDensity(model, records, where, dtype, share=_share(records, where) if shared else None)
+        density = over_classes(first)
         density.prior = Prior(density.coordinates, priors)
-        check_start(density)
-        check_method(density, name)
+        check_start(first)
+        for member in first.members:
+            check_method(member, name)
         keep = None
         if checkpoint is not None:
-            identity = _identity(density, settings if name == "saem" else name, seed)
+            identity = _identity(density, records, settings if name == "saem" else name, seed)
             keep = Checkpoint(Path(checkpoint).expanduser(), density, identity)
         if name != "saem":
             estimate = run_approximation(density, name, move, seed, bar, keep)
         else:
             estimate = run_saem(density, settings, seed, bar, keep) if move else score_exactly(density, seed, bar)
-        summary = summarise(density, estimate, name, seed, move)
-        check_quadrature(density, estimate)
-        origin = Origin(density.fitted(estimate.theta), records)
+        summary = summarise(density, first, estimate, name, seed, move)
+        check_quadrature(first, estimate)
+        origin = Origin(first.fitted(estimate.theta), records)
     if move and speaks:
         announce(summary)
     return Fit(summary, origin)

@@ -87,7 +87,7 @@ def _declarations(density: ModelDensity) -> dict[str, str]:
 def _behaviour(density: ModelDensity, summary: Summary) -> np.ndarray:
     """The log joint density beside each subject's mode. It tells two models apart whose declarations are the same."""
     u = standardised_modes(density, summary) + 0.01
-    return density.log_joint(density.coordinates.start, u[:, None])[:, 0].numpy()
+    return torch.cat([each.log_joint(density.coordinates.start, u[:, None])[:, 0] for each in density.members]).numpy()
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -114,6 +114,7 @@ def _since_version_1(summary: dict[str, Any]) -> dict[str, Any]:
     """The fields that version 1 lacks, as they are for a fit with one maximum and no priors or mixture."""
     return {
         "rivals": np.empty((0, 1 + len(summary["names"]))),
+        "derived": np.zeros_like(summary["fixed"]),
         "priors": {},
         "prior_digest": "",
         "penalty": 0.0,

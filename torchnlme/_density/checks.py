@@ -39,26 +39,58 @@ def check_method(density: ModelDensity, method: str) -> None:
 
 
 def check_start(density: ModelDensity) -> None:
-    for endpoint, distribution in density.distributions.items():
-        _check_rows(density, endpoint, distribution)
-    start = density.coordinates.start
-    failed = density.log_joint(start, density.zeros(1, 1, density.dimension))[:, 0].isinf().cpu().numpy()
-    if failed.any() and density.dimension:
-        failed[failed] = ~_explicable(density, density.everyone[failed])
-    if failed.any():
-        _explain(density, int(np.flatnonzero(failed)[density.table.subjects[failed].argmin()]))
+    """A subject needs a likelihood in some class, and a class for some subject."""
+    members = density.members
+    for member in members:
+        _check_same_outcomes(members[0], member)
+        for endpoint, distribution in member.distributions.items():
+            _check_rows(member, endpoint, distribution)
+    impossible = np.stack([_impossible(member) for member in members])
+    for member, own in zip(members, impossible):
+        failed = own & (impossible.all(0) | own.all() | _unpredicted(member, own))
+        if failed.any():
+            _explain(member, int(np.flatnonzero(failed)[density.table.subjects[failed].argmin()]))
     warn_of_gaps(density, np.zeros(len(density.records), dtype=bool))
 
 
-def _explicable(density: ModelDensity, subjects: torch.Tensor) -> np.ndarray:
-    """Whether each has a likelihood at some random effects. The typical subject need not explain every row.
+def _check_same_outcomes(first: ModelDensity, other: ModelDensity) -> None:
+    """A probability cannot be weighed against a density."""
 
-    But it needs a prediction for each: where it has none, the model is more likely wrong than the start.
-    """
+    def kinds(density: ModelDensity) -> dict[Any, tuple[bool, bool]]:
+        return {
+            key: (isinstance(each, Events), getattr(each.support, "is_discrete", False))
+            for key, each in density.returned.items()
+        }
+
+    if list(kinds(first).items()) != list(kinds(other).items()):
+        found = (listed(type(each).__name__ for each in density.returned.values()) for density in (first, other))
+        raise ModelError(
+            "forward returns {} for one class and {} for another. Every class needs the same endpoints in the same "
+            "order, each discrete, continuous or events in all.".format(*found)
+        )
+
+
+def _impossible(density: ModelDensity) -> np.ndarray:
+    """The subjects that have no likelihood at the start."""
+    start = density.coordinates.start
+    failed = density.log_joint(start, density.zeros(1, 1, density.dimension))[:, 0].isinf().cpu().numpy()
+    if failed.any() and density.dimension and not _unpredicted(density, failed):
+        failed[failed] = ~_explicable(density, density.everyone[failed])
+    return failed
+
+
+def _unpredicted(density: ModelDensity, among: np.ndarray) -> bool:
+    """Whether one of these subjects' typical curves has a gap. The model is then more likely wrong than the start."""
+    if not (among.any() and density.has_curves):
+        return False
+    subjects = density.everyone[among]
+    typical = density.coordinates.means(density.coordinates.start, subjects)[:, None]
+    return bool(density.predictions(typical, subjects).isnan().any())
+
+
+def _explicable(density: ModelDensity, subjects: torch.Tensor) -> np.ndarray:
+    """Whether each has a likelihood at some random effects. The typical subject need not explain every row."""
     start, generator = density.coordinates.start, torch.Generator(density.device).manual_seed(0)
-    typical = density.coordinates.means(start, subjects)[:, None]
-    if density.has_curves and density.predictions(typical, subjects).isnan().any():
-        return np.zeros(len(subjects), dtype=bool)
     shape = 1, _DRAWS, density.dimension
     u = _SPREAD * torch.randn(shape, generator=generator, dtype=density.dtype, device=density.device)
     chunks = density.chunks(subjects, _DRAWS * density.coordinates.width)

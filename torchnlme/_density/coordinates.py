@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._model.links import IDENTITY, PROBIT, Link
 
-Kind = Literal["typical", "coefficient", "omega", "iov", "correlation", "error", "other"]
+Kind = Literal["typical", "coefficient", "omega", "iov", "correlation", "share", "error", "other"]
 
 AT_BOUND, UNIDENTIFIED = "is at its bound", "is not identified by the data"
 AT_CORNER = "is at a corner of the likelihood, as when a lag equals a sampling time"
@@ -30,7 +30,12 @@ class Coordinate:
     start: float
     fixed: bool = False
     link: Link = IDENTITY
-    random: bool = False  # Whether it belongs to the distribution of the random effects.
+    random: bool = False  # Whether it belongs to the distribution of the random effects, or of the classes.
+    derived: bool = False  # Whether it follows from others, as one share does. It is then neither fixed nor free.
+
+    @property
+    def is_free(self) -> bool:
+        return not (self.fixed or self.derived)
 
     @property
     def range(self) -> tuple[float, float]:
@@ -68,12 +73,12 @@ class Coordinates:
 
     def __init__(self, entries: Sequence[Coordinate], device: torch.device) -> None:
         self.entries, self.device = list(entries), device
-        self.free = [entry for entry in entries if not entry.fixed]
-        held = [entry for entry in entries if entry.fixed]
+        self.free = [entry for entry in entries if entry.is_free]
+        held = [entry for entry in entries if not entry.is_free]
         order = {id(entry): position for position, entry in enumerate(self.free + held)}
         self.start = self.tensor([entry.start for entry in self.free])
         self.reach = self.tensor([entry.reach for entry in self.free])
-        self.free_positions = [position for position, entry in enumerate(entries) if not entry.fixed]
+        self.free_positions = [position for position, entry in enumerate(entries) if entry.is_free]
         others = self.positions("other")
         # Those that shape the typical curves, and that a search for other maxima moves.
         self.structural = sorted(self.positions("typical") + (others if len(others) <= _NOT_A_NETWORK else []))
@@ -117,6 +122,19 @@ class Coordinates:
     def correlated_sds(self) -> dict[tuple[int, int], int]:
         """From the slots of two SDs to that of their effects' correlation."""
         return {}
+
+    def shares(self, theta: Tensor) -> Tensor:
+        """Of the classes, for a subject whose covariate terms are 0."""
+        return theta.new_ones(1)
+
+    def with_shares(self, theta: Tensor, sizes: Tensor) -> Tensor:
+        """With the shares that are estimated in proportion to these sizes of the classes."""
+        return theta
+
+    @property
+    def plain_shares(self) -> list[int]:
+        """In theta: the coordinates of the shares that are the same for all subjects."""
+        return []
 
     def positions(self, *kinds: Kind) -> list[int]:
         """In theta."""

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._errors import listed
 from .._native.program import Algebra
 from .coordinates import Coordinates
 from .cost import Cost
@@ -39,6 +40,9 @@ class Density(ABC):
     """The subjects that this process holds. `subjects` picks some by position, and always lives on the CPU.
 
     `u` is `[subjects or 1, draws, dimension]`, and results keep its first two dimensions.
+
+    In a mixture, each subject has a **unit** for each of the `classes`, one after another. A unit has its own random
+    effects, mode and integral, and stands for a subject wherever one is picked by position, or counted in `size`.
     """
 
     coordinates: Coordinates
@@ -47,12 +51,18 @@ class Density(ABC):
     least_precision = 1e-2  # A curvature in u below this is repaired.
 
     def __init__(
-        self, labels: Sequence[Any] | np.ndarray, device: torch.device, dtype: torch.dtype, distributed: bool = False
+        self,
+        labels: Sequence[Any] | np.ndarray,
+        device: torch.device,
+        dtype: torch.dtype,
+        distributed: bool = False,
+        classes: int = 1,
     ) -> None:
         self.labels, self.device, self.dtype, self.distributed = labels, device, dtype, distributed
-        self.size = len(labels)
+        self.classes, self.size = classes, len(labels) * classes
         self.everyone = torch.arange(self.size, device="cpu")
-        self.n_subjects = int(self.total(torch.ones(self.size, device=device))) if distributed else self.size
+        self.n_units = int(self.total(torch.ones(self.size, device=device))) if distributed else self.size
+        self.n_subjects = self.n_units // classes  # These two are over all processes.
 
     @abstractmethod
     def log_joint(self, theta: Tensor, u: Tensor, subjects: Tensor | None = None) -> Tensor:
@@ -138,6 +148,38 @@ class Density(ABC):
         needed = -(-len(subjects) * width // _CHUNK_VALUES)
         # An even number of equal ones keeps two cores busy.
         return subjects.tensor_split(max(min(needed + needed % 2 * (needed > 1), len(subjects)), 1))
+
+    def whole_chunks(self, width: int) -> list[Tensor]:
+        """Likewise for everyone, with all of a subject's units in one piece."""
+        return [self.units(each) for each in self.chunks(self.everyone[: len(self.labels)], width * self.classes)]
+
+    def units(self, subjects: Tensor) -> Tensor:
+        """Those of the subjects at these positions among the labels."""
+        if self.classes == 1:
+            return subjects
+        return (subjects[:, None] * self.classes + torch.arange(self.classes, device=subjects.device)).flatten()
+
+    def over_classes(self, values: Tensor) -> Tensor:
+        """From values for whole subjects' units, their sum for each subject."""
+        return values if self.classes == 1 else values.unflatten(0, (-1, self.classes)).sum(1)
+
+    def marginal(self, log_values: Tensor) -> Tensor:
+        """The same on the log scale."""
+        if self.classes == 1:
+            return log_values
+        return no_probability_if_undefined(log_values).unflatten(0, (-1, self.classes)).logsumexp(1)
+
+    def probabilities(self, log_values: Tensor) -> Tensor:
+        """Each unit's share of that sum. They are even where no class is possible."""
+        if self.classes == 1:
+            return torch.ones_like(log_values)
+        shares = no_probability_if_undefined(log_values).view(-1, self.classes).softmax(1)
+        return shares.nan_to_num(1 / self.classes).flatten()
+
+    def named(self, chosen: Tensor) -> str:
+        """Some of the subjects that a mask over this process's subjects, or their units, picks."""
+        subjects = chosen.view(len(self.labels), -1).any(1).cpu().numpy()
+        return listed(np.asarray(self.labels)[subjects], 5) or "of another process"
 
     def for_each(self, work: Callable[[Any], Result], pieces: Sequence[Any], sizes: Sequence[int]) -> list[Result]:
         """Independent pieces of work of these relative sizes, on several threads if the density allows."""

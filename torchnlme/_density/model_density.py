@@ -1,5 +1,6 @@
 """The density of an `nlme.Model`: as machine code where it can be traced, and through torch where it cannot."""
 
+import copy
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
@@ -58,6 +59,7 @@ class ModelDensity(Density):
     """Build and use it inside `running`. The model is copied. Without `scoring`, the outcomes are not looked at.
 
     With `share`, the fit is spread over several processes, and that is which of these records' subjects are this one's.
+    In a mixture it is the density of the data and of one class, which is this `member` of `coordinates.classes`.
     """
 
     coordinates: Population
@@ -71,6 +73,7 @@ class ModelDensity(Density):
         *,
         scoring: bool = True,
         share: slice | None = None,
+        member: int = 0,
     ) -> None:
         self.records, self.table, self._scoring = records, Table(records, share or slice(None)), scoring
         super().__init__(records.ids[self.table.subjects], device, dtype, share is not None)
@@ -79,26 +82,51 @@ class ModelDensity(Density):
         add_outcomes(self.table)
         add_doses(self.table)
         self.cells = self.table.matrix(dtype, device)
-        # Examples of what forward returns, by its own keys and by the data's. Only their kinds mean anything.
-        self.returned: dict[Any, Any] = {}
-        self.distributions: dict[Endpoint, Any] = {}
-        self._compiled: Compiled | None = None
-        self._expanded: tuple[Tensor, ModelExpansion] | None = None
-        self._traits, self._why_slow = Traits(), ""
-        if device.type == "cpu" and dtype == torch.float64:
-            self._compile()
-        if self._compiled is None:
-            self._everything(*self.subject(0, self.coordinates.start, self.zeros(self.dimension)))
         self.dealt = share is not None and share.step is not None  # Whether other processes hold these records too.
+        self._members: list[ModelDensity] = []
+        self._trace(member)
         layout = [entry.name for entry in self.coordinates.entries], self.coordinates.effects, list(self.distributions)
         if self.distributed and not all_equal(layout, device):
             raise DataError(
                 "The processes' shares give the model different parameters. Each share needs every level of each "
                 "category, every endpoint and as many occasions; or else give each process the whole data."
             )
+
+    def _trace(self, member: int) -> None:
+        """Set all that depends on the class."""
+        self.member = member
+        # Examples of what forward returns, by its own keys and by the data's. Only their kinds mean anything.
+        self.returned: dict[Any, Any] = {}
+        self.distributions: dict[Endpoint, Any] = {}
+        self._compiled: Compiled | None = None
+        self._expanded: tuple[Tensor, ModelExpansion] | None = None
+        self._traits, self._why_slow = Traits(), ""
+        if self.device.type == "cpu" and self.dtype == torch.float64:
+            self._compile()
+        if self._compiled is None:
+            self._everything(*self.subject(0, self.coordinates.start, self.zeros(self.dimension)))
         # Second derivatives through a solver cost far more, to compile and to run, than a proposal gains by them.
-        if self._traits.loops:
-            self.usual_curvature = "expected" if self.gaussian else "differences"
+        through_a_solver: Shape = "expected" if self.gaussian else "differences"
+        self.usual_curvature = through_a_solver if self._traits.loops else "hessian"
+
+    @property
+    def members(self) -> list["ModelDensity"]:
+        """The density of each class, on the same data."""
+        count = len(self.coordinates.classes)
+        if count > 1 and not self._members:  # Its copies share that list.
+            self._members += [self if member == self.member else self._for_class(member) for member in range(count)]
+        return self._members or [self]
+
+    def _for_class(self, member: int) -> "ModelDensity":
+        other = copy.copy(self)
+        for name in ("cost", "_batched"):
+            vars(other).pop(name, None)
+        other._trace(member)
+        return other
+
+    @property
+    def is_compiled(self) -> bool:
+        return self._kernel(GRADIENT) is not None
 
     @cached_property
     def cost(self) -> Cost:
@@ -133,8 +161,7 @@ class ModelDensity(Density):
                 for key, each in self.distributions.items()
                 if getattr(each, "error", None) is module
             ]
-            closed = name == module._factor and not (module.positive or slot in self.prior.slots)
-            if closed and rows and not population.entries[slot].fixed:
+            if name == module._factor and rows and not module.positive and not population.entries[slot].fixed:
                 by_subject = np.bincount(records.subject, np.any(rows, axis=0))
                 counts[population.free_positions.index(slot)] = by_subject[self.table.subjects]
         return counts
@@ -162,9 +189,8 @@ class ModelDensity(Density):
 
     def subject(self, position: int, theta: Tensor, u: Tensor) -> tuple[ModelSubject, Inputs]:
         """One subject in plain torch, and its inputs at this u."""
-        subject = ModelSubject(
-            self.coordinates, self.table, self.cells[slice(*self.table.starts[position : position + 2])]
-        )
+        cells = self.cells[slice(*self.table.starts[position : position + 2])]
+        subject = ModelSubject(self.coordinates, self.table, cells, self.member)
         inputs = self.coordinates.inputs(theta, u[None, None], self.everyone[position, None])[0, 0]
         return subject, self.coordinates.unpack(inputs.to(self.dtype), subject.x)
 
@@ -172,7 +198,7 @@ class ModelDensity(Density):
 
     def function(self, task: Callable[..., Tensor]) -> Function:
         def of_cells(cells: Tensor, *vectors: Any) -> Tensor:
-            subject = ModelSubject(self.coordinates, self.table, cells)
+            subject = ModelSubject(self.coordinates, self.table, cells, self.member)
             return task(subject, *(self.coordinates.unpack(vector, subject.x) for vector in vectors))
 
         return of_cells
@@ -184,7 +210,7 @@ class ModelDensity(Density):
         parts = list(self.coordinates.parameters(inputs).values())
         if self._scoring:
             self.distributions = subject.endpoints(returned)
-            parts.append(subject.row_log_density(self.distributions))
+            parts.append(subject.with_class(subject.row_log_density(self.distributions).sum(), inputs))
         for distribution in self.returned.values():
             parts += _ingredients(distribution)
             # An odd mean need not slow a fit down, whose log density already covers the same ground.
@@ -287,7 +313,7 @@ class ModelDensity(Density):
 
     def for_each(self, work: Callable[[Any], Result], pieces: Sequence[Any], sizes: Sequence[int]) -> list[Result]:
         results: dict[int, Result] = {}
-        threads = available_threads() if self._kernel(GRADIENT) else 1
+        threads = available_threads() if self.is_compiled else 1
         largest_first = sorted(range(len(pieces)), key=lambda number: -sizes[number])
         # The others would wait for a piece of more than a thread's share, so it runs alone and shares its kernel.
         while largest_first and sizes[largest_first[0]] * threads > _UNEVEN * sum(sizes[n] for n in largest_first):

@@ -1,7 +1,8 @@
 """The population model: from theta and a subject's standardised random effects u to the model's inputs.
 
-The inputs are the individual parameters on their transformed scale, the error parameters, any weights, and then the
-effects of each occasion in turn. They are coefficients(theta) @ terms + loadings(theta) @ u, with u standard normal.
+The inputs are the individual parameters on their transformed scale, the error parameters, any weights, what gives any
+mixture's shares, and then the effects of each occasion in turn. They are coefficients(theta) @ terms +
+loadings(theta) @ u, with u standard normal.
 """
 
 import copy
@@ -18,14 +19,16 @@ from torch import Tensor
 
 from .._errors import DataError, ModelError
 from .._model.links import IDENTITY, LOG, Link
-from .._model.model import Model, check_correlated, individual_parameters
-from .._model.parameters import fixed
+from .._model.mixture import Mixture
+from .._model.model import Model, check_correlated, individual_parameters, mixtures
+from .._model.parameters import Individual, fixed
 from .._model.residual import ErrorModel
 from .._model.table import Table
 from .._model.terms import Term
 from .._model.views import Columns, internal
 from .coordinates import AT_BOUND, Coordinate, Coordinates, Kind
 from .correlation import Correlations
+from .shares import Shares
 
 _NEAR_BOUND = 0.1  # standard errors
 _INFORMED = 0.05  # Where the data says more than this about an effect, the likelihood is far from quadratic in its SD.
@@ -57,7 +60,9 @@ class Population(Coordinates):
         self._entries: list[Coordinate] = []
         self._declare_means()
         self._declare_variances()
+        of_mixtures = self._declare_mixtures()
         self._declare_modules()
+        self._add_inputs(of_mixtures)
         super().__init__(self._entries, device)
         self._last: tuple[Tensor, Values] | None = None
         self.n_own = len(self.coefficient_slots)
@@ -75,7 +80,7 @@ class Population(Coordinates):
         self._coefficients = torch.from_numpy(slots).to(device)
         self._sds, self._effects = self.index(self.sd_slots), self.index(self.effect_inputs)
         self.terms = torch.from_numpy(np.stack(list(self._terms.values()), 1)).to(device)
-        constants = [self.entries[own[0]] for own in self.coefficient_slots]
+        constants = [self.entries[own.get(0, max(own.values()))] for own in self.coefficient_slots]
         constants += [constants[names.index(name)] for name in self.by_occasion] * self.n_occasions
         self.unit_free = self.tensor([entry.link.unit_free for entry in constants]) > 0
         self.input_starts = self.tensor([abs(entry.start) for entry in constants])
@@ -85,28 +90,32 @@ class Population(Coordinates):
         self._entries.append(Coordinate(name, kind, start, isinstance(value, fixed), link, random))
         return len(self._entries) - 1
 
+    def _expanded(self, declared: Individual | Mixture, remedy: str) -> dict[str, Any]:
+        """Its covariates with a term for each level of a category. The terms' values are kept."""
+        table, expanded = self._table, {}
+        for text, start in declared.covariates.items():
+            for term, values in Term(text).expand(table.records, declared._levels).items():
+                if term not in self._terms:
+                    self._terms[term] = table.by_subject(values, f"the term {text!r}", remedy)
+                expanded[term] = declared.covariates.get(term, start)
+        return expanded
+
+    def _add_coefficients(self, owner: str, starts: dict[str, float], random: bool) -> dict[int, int]:
+        columns = {term: number for number, term in enumerate(self._terms)}
+        return {
+            columns[term]: self._add(f"beta_{owner}_{term}", "coefficient", start, random=random)
+            for term, start in starts.items()
+        }
+
     def _declare_means(self) -> None:
-        table = self._table
-        self._terms = {"": np.ones(len(table.subjects))}
+        self._terms = {"": np.ones(len(self._table.subjects))}
         self.coefficient_slots: list[dict[int, int]] = []  # For each input, the entry that multiplies each term.
         for name, declared in self.declared.items():
             random = bool(declared.omega)
-            slots = {0: self._add(name, "typical", declared.value, declared._link, random)}
-            expanded = {}
-            for text, start in declared.covariates.items():
-                for term, values in Term(text).expand(table.records, declared._levels).items():
-                    if term not in self._terms:
-                        remedy = (
-                            "A covariate term needs one value a subject: use it in forward instead, "
-                            f"as a factor of p.{name}."
-                        )
-                        self._terms[term] = table.by_subject(values, f"the term {text!r}", remedy)
-                    expanded[term] = declared.covariates.get(term, start)
-            columns = {term: number for number, term in enumerate(self._terms)}
-            for term, start in expanded.items():
-                slots[columns[term]] = self._add(f"beta_{name}_{term}", "coefficient", start, random=random)
-            declared.covariates = expanded
-            self.coefficient_slots.append(slots)
+            constant = self._add(name, "typical", declared.value, declared._link, random)
+            remedy = f"A covariate term needs one value a subject: use it in forward instead, as a factor of p.{name}."
+            declared.covariates = self._expanded(declared, remedy)
+            self.coefficient_slots.append({0: constant} | self._add_coefficients(name, declared.covariates, random))
 
     def _declare_variances(self) -> None:
         table, pairs = self._table, self.model._correlations
@@ -142,6 +151,27 @@ class Population(Coordinates):
         for (first, second), value, start in zip(pairs, pairs.values(), self.correlations.starts):
             name = f"corr_{first}_{second}"
             self._entries.append(Coordinate(name, "correlation", start, isinstance(value, fixed), random=True))
+
+    def _declare_mixtures(self) -> list[list[dict[int, int]]]:
+        """Gives each one's coefficients for the classes after the first."""
+        self.mixtures: list[Shares] = []
+        tilts = []
+        for name, mixture in mixtures(self.model).items():
+            self.mixtures.append(Shares(name, mixture, len(self._entries)))
+            self._entries += self.mixtures[-1].entries()
+            terms = mixture.covariates = self._expanded(mixture, "A subject has one class, so give it one value.")
+            by_class = [dict(zip(terms, starts)) for starts in zip(*terms.values())]
+            tilts.append([self._add_coefficients(f"{name}[{k}]", starts, True) for k, starts in enumerate(by_class, 1)])
+        # With several mixtures, a class of the whole model is one of each.
+        self.classes = list(itertools.product(*(range(shares.size) for shares in self.mixtures)))
+        return tilts
+
+    def _add_inputs(self, tilts: list[list[dict[int, int]]]) -> None:
+        inputs = self.coefficient_slots
+        for shares, own in zip(self.mixtures, tilts):
+            shares.odds_inputs = slice(len(inputs), len(inputs) + len(shares.odds_slots))
+            shares.tilt_inputs = slice(shares.odds_inputs.stop, shares.odds_inputs.stop + len(own))
+            inputs += [{0: slot} for slot in shares.odds_slots] + own
 
     def _declare_modules(self) -> None:
         self.errors: dict[tuple[ErrorModel, str], int] = {}
@@ -229,6 +259,34 @@ class Population(Coordinates):
             phi[name] = phi[name] + kappa
         return {name: declared._link.to_natural(phi[name]) for name, declared in self.declared.items()}
 
+    def class_of(self, member: int) -> dict[str, int]:
+        """In each mixture, for one of `classes`."""
+        return {shares.name: k for shares, k in zip(self.mixtures, self.classes[member])}
+
+    def log_share(self, inputs: Tensor, member: int) -> Tensor:
+        """Of one of `classes`, for `[..., inputs]`. The model must have a mixture."""
+        parts = [shares.log_share(inputs, k) for shares, k in zip(self.mixtures, self.classes[member])]
+        return sum(parts[1:], parts[0])
+
+    def shares(self, theta: Tensor) -> Tensor:
+        natural = self.natural(theta)
+        return functools.reduce(torch.kron, (natural[each.slots] for each in self.mixtures), theta.new_ones(1))
+
+    def _positions_of(self, slots: list[int]) -> list[int]:
+        return [self.free_positions.index(slot) for slot in slots]
+
+    def with_shares(self, theta: Tensor, sizes: Tensor) -> Tensor:
+        table = sizes.view([shares.size for shares in self.mixtures])
+        for axis, shares in enumerate(self.mixtures):
+            own = table.movedim(axis, 0).reshape(shares.size, -1).sum(1)
+            theta = theta.index_copy(0, self.index(self._positions_of(shares.odds_slots)), shares.odds(own))
+        return theta
+
+    @property
+    def plain_shares(self) -> list[int]:
+        plain = (each for each in self.mixtures if each.tilt_inputs.start == each.tilt_inputs.stop)
+        return self._positions_of([slot for each in plain for slot in each.odds_slots])
+
     def transport(self, old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
         (before, source), (after, target) = self.effects_at(old), self.effects_at(new)
         solved = torch.linalg.solve_triangular(target, torch.cat([source, before - after], 1), upper=False)
@@ -272,9 +330,13 @@ class Population(Coordinates):
             values = self.complete(theta)
             natural[..., self.correlations.slots] = self.correlations.natural(values, self.sds(values))
         natural[..., self._sds] = natural[..., self._sds].abs()
+        for shares in self.mixtures:
+            natural[..., shares.slots] = shares.log_shares(self.complete(theta)[..., shares.odds_slots]).exp()
         return natural
 
     def solutions(self, theta: Tensor, slot: int, value: float) -> list[tuple[int, float]]:
+        for shares in (each for each in self.mixtures if slot in each.slots):
+            return [(self.free_positions.index(own), odds) for own, odds in shares.solutions(slot, value)]
         entry, position = self.entries[slot], self.free_positions.index(slot)
         if entry.kind == "correlation":
             values = self.complete(theta)
@@ -342,6 +404,12 @@ class Population(Coordinates):
             declared.value = fixed(self.declared[name].value) if isinstance(named[name], fixed) else declared.value
             declared.omega, declared.iov = named.get(f"omega_{name}", 0.0), named.get(f"iov_{name}", 0.0)
             declared.covariates = {term: named[f"beta_{name}_{term}"] for term in declared.covariates}
+        for (name, mixture), shares in zip(mixtures(model).items(), self.mixtures):
+            given = zip(mixture.shares, (max(natural[slot], math.ulp(0.0)) for slot in shares.slots))
+            mixture.shares = [start if isinstance(start, fixed) else float(share) for start, share in given]
+            mixture.covariates = {
+                term: [named[f"beta_{name}[{k}]_{term}"] for k in range(1, shares.size)] for term in mixture.covariates
+            }
         for pair, value in model._correlations.items():
             model._correlations[pair] = value if isinstance(value, fixed) else named["corr_{}_{}".format(*pair)]
         for (module, name), slot in self.errors.items():

@@ -54,6 +54,11 @@ class Prior:
                 self._check(term)
                 self._find_edges(term)
 
+    def covers(self, position: int) -> bool:
+        """Whether a prior depends on this coordinate. One share's depends on all of them."""
+        entries, slot = self._coordinates.entries, self._coordinates.free_positions[position]
+        return slot in self.slots or any(entries[slot].kind == entries[other].kind == "share" for other in self.slots)
+
     def __bool__(self) -> bool:
         return bool(self.terms)
 

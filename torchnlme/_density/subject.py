@@ -3,12 +3,14 @@
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch import distributions as dist
 
 from .._data.records import Endpoint
 from .._errors import DataError, ModelError, listed
 from .._model.hazard import Events, is_repeated
+from .._model.mixture import Mixture
 from .._model.parameters import Individual, fixed
 from .._model.residual import ErrorModel
 from .._model.table import Table
@@ -32,9 +34,11 @@ def add_outcomes(table: Table) -> None:
 
 
 class ModelSubject:
-    def __init__(self, population: Population, table: Table, cells: Tensor) -> None:
+    """In a mixture, it is taken to be of one class: this `member` of `population.classes`."""
+
+    def __init__(self, population: Population, table: Table, cells: Tensor, member: int = 0) -> None:
         self.population, self.table, self.x = population, table, Columns(table, cells)
-        self.n_rows = len(cells)
+        self.n_rows, self._member = len(cells), member
 
     def observed(self, endpoint: Endpoint) -> Observed:
         time, cens, limit = (
@@ -48,13 +52,15 @@ class ModelSubject:
     def forward(self, inputs: Inputs) -> Any:
         """What the model returns."""
         population = self.population
+        # A class is a constant of the trace, so that a Python `if` may test it, and only its own branch is compiled.
+        classes = {name: torch.tensor(k) for name, k in population.class_of(self._member).items()}
         with population.installed(inputs):
             try:
-                returned = population.model(Parameters(population.parameters(inputs)), self.x)
+                returned = population.model(Parameters(population.parameters(inputs) | classes), self.x)
             except TypeError as error:
                 if any(
                     repr(kind.__name__) in str(error) or f"not {kind.__name__}" in str(error)
-                    for kind in Individual.__subclasses__()
+                    for kind in (*Individual.__subclasses__(), Mixture)
                 ):
                     raise ModelError("In forward, read an individual parameter as p.name, not self.name.") from error
                 raise
@@ -136,4 +142,9 @@ class ModelSubject:
         return found | {endpoint: with_spread_of(other, found[endpoint]) for endpoint, other in others.items()}
 
     def log_likelihood(self, inputs: Inputs, spread_at: Inputs | None = None) -> Tensor:
-        return self.row_log_density(self.distributions(inputs, spread_at)).sum()
+        """Of its data and its class."""
+        return self.with_class(self.row_log_density(self.distributions(inputs, spread_at)).sum(), inputs)
+
+    def with_class(self, log_density: Tensor, inputs: Inputs) -> Tensor:
+        population = self.population
+        return log_density + population.log_share(inputs.own, self._member) if population.mixtures else log_density

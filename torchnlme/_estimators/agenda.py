@@ -25,6 +25,7 @@ class Start(NamedTuple):
     modes: Tensor | None = None  # If they are given, the climb begins without SAEM.
     far: bool = False  # Whether one at random may lie very far off.
     budget: float = 0.0  # One that it may have, if the search's own is less.
+    partition: Tensor | None = None  # The probabilities of a mixture's classes that it begins by keeping to.
 
 
 def essential(theta: Tensor, modes: Tensor | None = None) -> Start:
@@ -36,10 +37,11 @@ def usual(density: Density) -> list[Start]:
     """The random starts that a model deserves before anything has gone wrong.
 
     SAEM begins with wide random effects, so the subjects themselves search along every parameter that has one. Along
-    the others it takes only local steps.
+    the others it takes only local steps, as it does in sorting subjects into classes.
     """
     entries = [density.coordinates.free[position] for position in density.coordinates.structural]
     difficulty = 2 * sum(not entry.random for entry in entries) + max(len(entries) - _EASY, 0)
+    difficulty += 2 * (density.classes - 1)
     count = min(max(difficulty, _FIRST_COUNT), _MOST_COUNT)
     return [Start(far=True), *[Start()] * (count - 1)] if difficulty else []
 

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from .._density.coordinates import AT_CORNER
 from .._density.density import Shape
-from .._density.model_density import ModelDensity
+from .._density.mixture_density import AnyModelDensity
 from .._density.prior import Near
-from .._errors import ModelError, listed
+from .._errors import ModelError
+from .._samplers.classes import NEGLIGIBLE, Classes
 from .._samplers.importance import Derivatives, integrate
 from .._samplers.modes import find_modes, pick
 from .._samplers.sampler import Sampler
@@ -46,7 +47,7 @@ class Point(NamedTuple):
 
     theta: Tensor
     modes: Tensor
-    each: Tensor
+    each: Tensor  # For each unit.
     loglik: float
     score: np.ndarray
     outer: np.ndarray
@@ -75,11 +76,11 @@ class State(NamedTuple):
 class Approximated:
     """A `Method`: BFGS from the subjects' scores, then Newton's method with the Hessian that standard errors need."""
 
-    def __init__(self, density: ModelDensity, method: str, generator: torch.Generator, move: bool = True) -> None:
+    def __init__(self, density: AnyModelDensity, method: str, generator: torch.Generator, move: bool = True) -> None:
         self.density, self.name, self._generator, self._move = density, method, generator, move
         self.count = len(density.coordinates.free)
         self._inner: Shape = density.usual_curvature if method == "laplace" else SHAPES[method]
-        self._draws = density.n_subjects * _USUAL_STEPS * density.cost.newton_step  # of one search for every mode
+        self._draws = density.n_units * _USUAL_STEPS * density.cost.newton_step  # of one search for every mode
         self._several_searches = density.cost.free_draws >= _SEVERAL
 
     def _modes(self, theta: Tensor, near: Point | Spot | None, chunk: Tensor) -> Tensor:
@@ -99,11 +100,12 @@ class Approximated:
         density, count = self.density, self.count
         modes, each, sums = [], [], []
         values = 12 * (count + density.coordinates.width) * (density.dimension + 1)  # About a subject's, at the peak.
-        for chunk in density.chunks(density.everyone, values):
+        for chunk in density.whole_chunks(values):
             u = self._modes(theta, near, chunk)
             value, scores = objective(density, self.name, theta, u, chunk)
             modes.append(u)
             each.append(value)
+            value, scores = density.marginal(value), Classes(density, value).mean(scores)
             sums.append(torch.cat([value.sum()[None], scores.sum(0), (scores.T @ scores).flatten()]))
         loglik, score, outer = np.split(density.total(torch.stack(sums)).cpu().numpy(), [1, 1 + count])
         total = float(loglik[0]) if np.isfinite(loglik[0] + score.sum()) else -math.inf
@@ -178,7 +180,7 @@ class Approximated:
         return None, _MOST_TRIALS
 
     def begin(self, theta: Tensor, modes: Tensor) -> State:
-        point = self.at(theta, Spot(theta, modes, math.nan) if modes.any() else None)
+        point = self.at(theta, Spot(theta, modes) if modes.any() else None)
         information, corners = _from_scores(point, self.density.n_subjects), np.zeros(self.count, dtype=bool)
         return State(
             (theta,), point, information, corners, None if self._move else 0, finished=point.loglik == -math.inf
@@ -226,8 +228,10 @@ class Approximated:
 
     def conclude(self, state: State) -> Estimate:
         point, coordinates = state.point, self.density.coordinates
+        each_loglik = self.density.marginal(point.each)
         if point.loglik == -math.inf:
-            lost = listed(np.asarray(self.density.labels)[~point.each.isfinite().cpu().numpy()], 5) or "a subject"
+            undefined = ~each_loglik.isfinite()
+            lost = f"subject {self.density.named(undefined)}" if undefined.any() else "a subject"
             raise ModelError(
                 f"The {self.name} objective of {lost} cannot be computed at the starting values. Try others, or 'saem'."
             )
@@ -239,7 +243,8 @@ class Approximated:
             theta=point.theta,
             loglik=point.loglik,
             loglik_se=0.0,
-            each_loglik=point.each,
+            each_loglik=each_loglik,
+            probabilities=self.density.probabilities(point.each).view(len(each_loglik), -1),
             centre=point.modes,
             moments=self._moments(point),
             information=state.information + point.prior.information,
@@ -259,9 +264,10 @@ class Approximated:
             return ""
         modes = pick(find_modes(self.density, point.theta, point.modes[:, None], curvature="hessian"))
         flat = (modes.scale**2).sum((1, 2)) > _FLAT_MODE + self.density.dimension
+        flat &= self.density.probabilities(point.each) > NEGLIGIBLE
         if not self.density.total(flat):
             return ""
-        who = listed(np.asarray(self.density.labels)[flat.cpu().numpy()], 5) or "of another process"
+        who = self.density.named(flat)
         return f"Laplace's approximation breaks down for subject {who}, whose mode is flat; 'saem' does not need it"
 
     def _moments(self, point: Point) -> Tensor:

@@ -29,6 +29,7 @@ class Candidate(NamedTuple):
     closest: float = math.inf  # The least that has remained, in standard errors.
     twins: tuple[Twin, ...] | None = None  # None until they have been looked for.
     spot: Spot | None = None  # On the search's landscape, once that has been needed.
+    numbered: bool = False  # Whether the numbers of its classes have been checked against the start.
     estimate: Estimate | None = None  # Once the climb has finished and been tested.
 
     @property

@@ -23,11 +23,13 @@ class Sums(NamedTuple):
     gram: Tensor  # t t'
 
 
-def sums(effects: NormalEffects, theta: Tensor, u: Tensor, subjects: Tensor | None) -> Sums:
-    """Averaged over the chains of `u`, which is `[subjects, chains, dimension]`."""
+def sums(effects: NormalEffects, theta: Tensor, u: Tensor, subjects: Tensor | None, weights: Tensor | None) -> Sums:
+    """Averaged over the chains of `u`, which is `[subjects, chains, dimension]`. A mixture's units have weights."""
     means, factor = effects.at(theta)
     terms = effects.terms_of(subjects)
     phi = (terms @ means.T)[:, None] + u.double() @ factor.T
+    if weights is not None:
+        phi, terms = phi * weights.sqrt()[:, None, None], terms * weights.sqrt()[:, None]
     flat = phi.flatten(0, 1)
     return Sums(phi.mean(1).T @ terms, flat.T @ flat / u.shape[1], terms.T @ terms)
 

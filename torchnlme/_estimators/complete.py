@@ -22,8 +22,10 @@ class CompleteData:
         direct = expansion.direct
         self._direct = density.coordinates.index([number for number in local if direct[number]])
 
-    def __call__(self, theta: Tensor, u: Tensor, subjects: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        """Sums over the subjects, of means over their draws; and whether each subject had any draw that was usable."""
+    def __call__(
+        self, theta: Tensor, u: Tensor, subjects: Tensor | None, probabilities: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Sums over the subjects, of means over their draws; and each one's weight, 0 if no draw was usable."""
         if not len(self._all):
             return theta[:0], theta[:0, None], u.new_ones(len(u), dtype=theta.dtype)
         expansion, u = self._density.expand(theta), u.double()
@@ -31,6 +33,7 @@ class CompleteData:
         results = expansion.gradient(inputs, subjects)
         usable, gradient = results[..., 0].isfinite(), results[..., 1:].nan_to_num(0.0, 0.0, 0.0)
         weights = usable / usable.sum(1, keepdim=True).clamp(min=1).to(u.dtype)
+        weights = weights if probabilities is None else weights * probabilities[:, None]
         slopes = expansion.mean_slopes(subjects)
         direct = slopes.index_fill(1, expansion.slots, 0.0)
         score = ((weights[:, None] @ gradient) @ direct)[:, 0]

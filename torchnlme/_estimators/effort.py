@@ -99,7 +99,7 @@ def is_worth_a_step(remaining: float, noise: float) -> bool:
 
 def is_out_of_reach(density: Density, sampler: Sampler, remaining: float, noise: float) -> bool:
     """Whether the maximum is lost in noise, after long work, and the tolerance would need hours more."""
-    long = max(_LONG * density.cost.spare_draws, _LONG_FOR_EACH * density.n_subjects)
+    long = max(_LONG * density.cost.spare_draws, _LONG_FOR_EACH * density.n_units)
     needed = sampler.spent * (noise / NOISE_TOLERANCE) ** (2 / sampler.rate)
     return sampler.spent > long and needed > _HOPELESS * long and remaining < _SIGNAL_IF_LARGE * noise
 
@@ -167,7 +167,7 @@ def plan(
     if not density.dimension:
         return effort._replace(remaining=remaining), sampler
     for standard in _STANDARDS:
-        spare = max(standard.spare * density.cost.spare_draws, standard.for_each * density.n_subjects) - sampler.spent
+        spare = max(standard.spare * density.cost.spare_draws, standard.for_each * density.n_units) - sampler.spent
         if spare > 0:
             planned, following = _plan(density, effort, sampler, evidence, remaining, standard)
             if planned.sufficient or following.allocation.draws(density, evidence.latest.probes > 0) < spare:
@@ -197,7 +197,7 @@ def _plan(
     old, quadratic = sampler.allocation, evidence.quadratic
     near = _may_be_last(remaining, effort.remaining, density.n_subjects)
     needs = _needs(evidence, density.n_subjects, remaining, near, standard)
-    mean_points = float(density.total(old.points.to(density.device))) / density.n_subjects
+    mean_points = float(density.total(old.points.to(density.device))) / density.n_units
     if not near and evidence.latest.probes.sum() > _FAR_PROBES * mean_points:
         needs = needs._replace(information=0.0)
     new, points_inform = _allocated(density, sampler, evidence, needs, near)

@@ -31,7 +31,8 @@ class Estimate:
     loglik: float
     loglik_se: float
     each_loglik: Tensor
-    centre: Tensor  # Near each subject's highest mode.
+    probabilities: Tensor | None  # `[subjects, classes]`
+    centre: Tensor  # Near each unit's highest mode.
     moments: Tensor | None  # As in `Integral.each_moments`.
     information: np.ndarray
     outer: np.ndarray
@@ -54,7 +55,8 @@ class Estimate:
             theta=path[-1],
             loglik=np.nan,
             loglik_se=np.nan,
-            each_loglik=density.zeros(density.size) + torch.nan,
+            each_loglik=density.zeros(len(density.labels)) + torch.nan,
+            probabilities=None,
             centre=density.zeros(density.size, density.dimension) if modes is None else modes,
             moments=None,
             information=unknown,

@@ -18,23 +18,26 @@ _BETWEEN = (0.5, 0.2, 0.8)  # Where a valley is looked for, as shares of the way
 
 class Spot(NamedTuple):
     theta: Tensor
-    modes: Tensor  # `[subjects, dimension]`
-    height: float  # -inf if some subject has no mode.
+    modes: Tensor  # `[units, dimension]`
+    height: float = math.nan  # -inf if some subject has no mode.
+    log_masses: Tensor = torch.empty(0)  # Each unit's part in it.
 
 
 def spread_evenly(density: Density, count: int) -> Tensor | None:
-    """This process's part of about `count` subjects, of all lengths; or None if that is everyone."""
+    """This process's part of the units of about `count` subjects, of all lengths; or None if that is everyone."""
     if count >= density.n_subjects:
         return None
-    own = math.ceil(count * density.size / density.n_subjects)
-    return ((torch.arange(own, device="cpu") + 0.5) * density.size / own).long()
+    here = len(density.labels)
+    own = math.ceil(count * here / density.n_subjects)
+    return density.units(((torch.arange(own, device="cpu") + 0.5) * here / own).long())
 
 
 class Landscape:
     def __init__(self, density: Density, count: int) -> None:
         self._density, self.subjects = density, spread_evenly(density, count)
         self.count = min(count, density.n_subjects)
-        self.cost = density.cost.share(self.count * _USUAL_STEPS * density.cost.newton_step, _CALLS)  # Of one spot.
+        draws = self.count * density.classes * _USUAL_STEPS * density.cost.newton_step
+        self.cost = density.cost.share(draws, _CALLS)  # Of one spot.
 
     def own(self, values: Tensor) -> Tensor:
         """From values for all subjects, those for its own."""
@@ -44,9 +47,10 @@ class Landscape:
         density, begin = self._density, torch.stack(starts, 1).nan_to_num(0.0).clamp(-_REMOTE, _REMOTE)
         found = find_modes(density, theta, begin, tolerance=_TOLERANCE, subjects=self.subjects, most_steps=_MOST_STEPS)
         best = pick(found, found.value.argmax(1))
-        # Some of the subjects stand against their share of the prior.
-        height = float(density.total(best.log_mass())) + density.prior(theta) * self.count / density.n_subjects
-        return Spot(theta, best.centre, height if math.isfinite(height) else -math.inf)
+        log_masses = best.log_mass().double()
+        height = float(density.total(density.marginal(log_masses)))
+        height += density.prior(theta) * self.count / density.n_subjects  # Some subjects stand against their share.
+        return Spot(theta, best.centre, height if math.isfinite(height) else -math.inf, log_masses)
 
     def _carried(self, spot: Spot, theta: Tensor) -> Tensor:
         return self._density.carry(spot.theta, theta, spot.modes[:, None], self.subjects)[0][:, 0]
@@ -54,7 +58,7 @@ class Landscape:
     def spot(self, theta: Tensor, modes: Tensor) -> Spot:
         """`modes` are near those of its own subjects. The spot's theta is canonical."""
         canonical = self._density.coordinates.canonical(theta)
-        return self.beside(canonical, Spot(theta, modes, math.nan))
+        return self.beside(canonical, Spot(theta, modes))
 
     def beside(self, theta: Tensor, *known: Spot) -> Spot:
         """At theta, with the search for the modes begun from those of other spots."""

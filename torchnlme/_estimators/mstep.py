@@ -26,7 +26,14 @@ class Statistics(NamedTuple):
     second: Tensor
     gram: Tensor
     squares: Tensor  # For each error model with a closed form, its mean squared residual.
+    sizes: Tensor  # The expected number of subjects in each class.
     information: Tensor  # The complete-data information of the parameters that have no closed form.
+
+
+class Draws(NamedTuple):
+    u: Tensor  # `[subjects, chains, dimension]`
+    subjects: Tensor | None  # Whose they are.
+    probabilities: Tensor | None  # In a mixture, those of these units' classes.
 
 
 class MStep:
@@ -38,8 +45,13 @@ class MStep:
 
     def __init__(self, density: Density) -> None:
         self._density, self._effects = density, density.normal_effects
-        coordinates, residuals = density.coordinates, density.residual_counts()
-        closed = {*residuals, *(self._effects.coordinates if self._effects else ())}
+        coordinates, prior = density.coordinates, density.prior
+        residuals = {
+            position: counts for position, counts in density.residual_counts().items() if not prior.covers(position)
+        }
+        shares = [position for position in coordinates.plain_shares if not prior.covers(position)]
+        self._shares = coordinates.index(shares)
+        closed = {*residuals, *shares, *(self._effects.coordinates if self._effects else ())}
         others = [position for position in range(len(coordinates.free)) if position not in closed]
         self._complete = CompleteData(density, list(residuals), others)
         counts = np.array(list(residuals.values())).reshape(len(residuals), density.size)
@@ -47,29 +59,29 @@ class MStep:
         self._residual_sds, self.others = coordinates.index(list(residuals)), coordinates.index(others)
         self._is_sd = coordinates.tensor([coordinates.free[position].is_signed_sd for position in others]) > 0
 
-    def _observe(self, theta: Tensor, u: Tensor, subjects: Tensor | None) -> tuple[Statistics, Tensor]:
+    def _observe(self, theta: Tensor, draws: Draws) -> tuple[Statistics, Tensor]:
         """These draws' statistics and the others' score, scaled up from a batch and summed over the processes."""
-        density, closed = self._density, len(self._residual_sds)
-        sums = closed_form.sums(self._effects, theta, u, subjects) if self._effects else [theta[:0]] * 3
-        score, information, usable = self._complete(theta, u, subjects)
+        density, closed, (u, subjects, probabilities) = self._density, len(self._residual_sds), draws
+        sums = closed_form.sums(self._effects, theta, *draws) if self._effects else [theta[:0]] * 3
+        score, information, usable = self._complete(theta, *draws)
+        sizes = theta[:0] if probabilities is None else probabilities.view(-1, density.classes).sum(0)
         counts = self._counts if subjects is None else self._counts[subjects.to(u.device, non_blocking=True)]
-        parts = [*sums, score, information, usable @ counts]
+        parts = [*sums, score, information, usable @ counts, sizes]
         if subjects is not None or density.distributed:
             totals = density.total(torch.cat([part.flatten() for part in parts])[None] * (density.size / len(u)))
             parts = [total.view_as(part) for total, part in zip(totals.split([part.numel() for part in parts]), parts)]
-        first, second, gram, score, information, counts = parts
+        first, second, gram, score, information, counts, sizes = parts
         # In log(sd), the score is the sum of z² - 1.
-        squares = (score[:closed] / counts + 1).clamp(min=1e-15) * torch.exp(2 * theta[self._residual_sds])
-        return Statistics(first, second, gram, squares, information), score[closed:]
+        squares = (score[:closed] / counts.clamp(min=1e-300) + 1).clamp(min=1e-15) * torch.exp(
+            2 * theta[self._residual_sds]
+        )
+        return Statistics(first, second, gram, squares, sizes, information), score[closed:]
 
     def __call__(
-        self, theta: Tensor, old: Statistics | None, u: Tensor, gain: float, floor: float, subjects: Tensor | None
+        self, theta: Tensor, old: Statistics | None, draws: Draws, gain: float, floor: float
     ) -> tuple[Tensor, Statistics]:
-        """The next theta and statistics, given these subjects' draws `[subjects, chains, dimension]`.
-
-        No SD falls below `floor` times its present value.
-        """
-        observed, score = self._observe(theta, u, subjects)
+        """The next theta and statistics. No SD or share falls below `floor` times its present value."""
+        observed, score = self._observe(theta, draws)
         if old is None or gain == 1:
             old = statistics = observed
         else:
@@ -78,20 +90,23 @@ class MStep:
 
         following = theta
         if len(self.others):
-            following = self._score_step(theta, u, score, old.information, gain, subjects)
+            following = self._score_step(theta, draws, score, old.information, gain)
         if len(self._residual_sds):
             present = theta[self._residual_sds]
             log_sds = (0.5 * statistics.squares.log()).clamp(present + math.log(floor), present + _MOST_RISE)
             following = following.index_copy(0, self._residual_sds, log_sds)
+        if len(self._shares):
+            # Each share is the mean probability of its class.
+            coordinates = self._density.coordinates
+            shares = torch.maximum(statistics.sizes / statistics.sizes.sum(), floor * coordinates.shares(theta))
+            following = following.index_copy(0, self._shares, coordinates.with_shares(theta, shares)[self._shares])
         if self._effects:
             following = closed_form.maximised(self._effects, theta, following, closed_form.Sums(*statistics[:3]), floor)
         return torch.where(following.isfinite().all(), following, theta), statistics
 
-    def _score_step(
-        self, theta: Tensor, u: Tensor, score: Tensor, information: Tensor, gain: float, subjects: Tensor | None
-    ) -> Tensor:
+    def _score_step(self, theta: Tensor, draws: Draws, score: Tensor, information: Tensor, gain: float) -> Tensor:
         """Newton's step on the complete-data likelihood times the prior, shortened until it gains."""
-        density, limits = self._density, None
+        density, limits, (u, subjects, probabilities) = self._density, None, draws
         if density.prior:
             score, information, limits = self._with_prior(theta, score, information)
         size = information.diagonal().abs().sqrt().clamp(min=1e-150)
@@ -106,7 +121,8 @@ class MStep:
         for trial in trials:
             moved, log_jacobian = density.carry(theta, trial, u, subjects)
             # One draw that fails must not hide what the others gain.
-            heights.append((density.log_joint(trial, moved, subjects).double().clamp(min=-1e100) + log_jacobian).sum())
+            values = (density.log_joint(trial, moved, subjects).double().clamp(min=-1e100) + log_jacobian).sum(1)
+            heights.append(values.sum() if probabilities is None else values @ probabilities)
         totals = density.total(torch.stack(heights)[None] * (density.size / len(u))) / u.shape[1]
         best = (totals + density.prior.log_density(trials)).nan_to_num(-torch.inf).argmax()
         return trials.index_select(0, best[None])[0]

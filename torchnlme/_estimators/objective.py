@@ -11,14 +11,16 @@ from torch import Tensor
 
 from .._density.density import Shape
 from .._density.jobs import Job, form_job, gradient_job, hessian_job, product_job
-from .._density.model_density import ModelDensity
+from .._density.mixture_density import AnyModelDensity
 from .._samplers.modes import inverse_root
 
 SHAPES: dict[str, Shape] = {"fo": "no interaction", "foce": "no interaction", "focei": "expected", "laplace": "hessian"}
 _CONVERGED = 1e-2  # A correction for an unfinished search that is larger than this cannot be trusted.
 
 
-def objective(density: ModelDensity, method: str, theta: Tensor, u: Tensor, subjects: Tensor) -> tuple[Tensor, Tensor]:
+def objective(
+    density: AnyModelDensity, method: str, theta: Tensor, u: Tensor, subjects: Tensor
+) -> tuple[Tensor, Tensor]:
     """The log likelihoods that the method gives, and their gradients in theta. `u` is `[subjects, dimension]`."""
     expansion, kind, u = density.expand(theta), SHAPES[method], u.double()
     factor, width = expansion.factor, len(expansion.factor)

@@ -139,7 +139,7 @@ def _with_unbounded(landscape: Landscape, coordinates: Coordinates, estimate: Es
     if not among or not np.isfinite(estimate.information + estimate.outer).all():
         return estimate
     for direction in _suspects(estimate, among):
-        spot = landscape.beside(estimate.theta, Spot(estimate.theta, modes, np.nan))
+        spot = landscape.beside(estimate.theta, Spot(estimate.theta, modes))
         step = _OUT * estimate.theta.new_tensor(direction)
         low, high = sorted(landscape.beside(spot.theta + side * step, spot).height - spot.height for side in (-1, 1))
         if abs(high) < _LEVEL and low < -_WALL:

@@ -54,6 +54,7 @@ def _averaged(density: Density, old: Integral, new: Integral) -> Integral:
         each_score=score,
         each_variances=variances,
         each_weight=weight,
+        probabilities=new.probabilities.lerp(old.probabilities, share),
     )
 
 

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from .._density.density import Density
 from .._density.prior import Near
-from .._errors import listed
 from .._samplers.importance import Integral
 from .._samplers.retries import reliable_integral
 from .._samplers.sampler import Sampler
@@ -157,7 +156,8 @@ class Refinement:
             return state.remaining < max(distance, _SIGNIFICANT * quadratic.step_noise())
 
         if len(state.path) - 1 - state.surveyed > _LONG_WAY * (1 + state.surveyed) and within(_SURVEY_WITHIN):
-            sampler, found = sampler.resurveyed(density, state.theta, state.pooled.each_loglik, self._generator)
+            known = state.pooled.each_loglik, state.pooled.probabilities
+            sampler, found = sampler.resurveyed(density, state.theta, *known, self._generator)
             state = state._replace(sampler=sampler, surveyed=len(state.path) - 1)
             if found:
                 return state._replace(remaining=math.inf), True
@@ -252,12 +252,13 @@ class Refinement:
             loglik=integral.loglik,
             loglik_se=math.sqrt(integral.loglik_variance),
             each_loglik=integral.each_loglik,
+            probabilities=integral.probabilities,
             moments=integral.each_moments,
             information=integral.information,
             outer=integral.outer,
         )
         if not math.isfinite(integral.loglik):
-            lost = listed(np.asarray(density.labels)[~integral.each_loglik.isfinite().cpu().numpy()], 5)
+            lost = density.named(~integral.each_loglik.isfinite())
             return replace(estimate, failure=f"the likelihood of subject {lost} cannot be computed at these values")
         if not integral.usable:
             failure = "the model's derivatives are not finite at likely values of the random effects"
@@ -267,7 +268,7 @@ class Refinement:
         quadratic = Quadratic(integral, density.n_subjects, flatness)
         failure = shortfall(quadratic, density.coordinates, advise=self._move and state.finished)
         if integral.poor and not failure:
-            who = listed(np.asarray(density.labels)[state.sampler.poor.numpy()], 5) or "of another process"
+            who = density.named(state.sampler.poor)
             failure = f"importance sampling is unreliable for subject {who}. Look for outliers there"
         problems = state.edges.problems(density.coordinates, state.theta, quadratic) | held_by(prior)
         se_noise = quadratic.se_noise(_regular(state.theta, problems), integral.information_noise)

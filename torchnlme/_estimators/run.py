@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from .._density.density import Density
-from .._density.model_density import ModelDensity
+from .._density.mixture_density import AnyModelDensity
 from .._progress import Progress
 from .approximate import Approximated
 from .checkpoint import Checkpoint
@@ -81,7 +81,7 @@ def score_exactly(density: Density, seed: int, progress: Progress) -> Estimate:
 
 
 def run_approximation(
-    density: ModelDensity, method: str, move: bool, seed: int, progress: Progress, checkpoint: Checkpoint | None
+    density: AnyModelDensity, method: str, move: bool, seed: int, progress: Progress, checkpoint: Checkpoint | None
 ) -> Estimate:
     generators = _generators(density, seed)
     climber = Approximated(density, method, generators[0], move)

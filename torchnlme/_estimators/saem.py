@@ -8,9 +8,12 @@ from torch import Tensor
 
 from .._density.cost import Cost
 from .._density.density import Density
+from .._samplers.classes import NEGLIGIBLE
 from .._samplers.modes import find_modes, pick
 from .._samplers.transitions import RandomWalks
-from .mstep import MStep, Statistics
+from . import contrasts, membership
+from .membership import Membership
+from .mstep import Draws, MStep, Statistics
 from .settings import SAEM
 from .simulation import COLD_STEPS, STEPS, Subjects, simulate
 
@@ -28,6 +31,7 @@ _LEAST_EXPLORING, _LEAST_EXPLORING_ALONE, _MOST_FURTHER = 6, 100, 150
 _LEAST_IF_FAST = 4  # Where closed forms make the gains fall quickly,
 _LIGHT = 5e6  # and the spare draws are so many that one more of Newton's steps costs no more than the iterations saved.
 _SMOOTHING, _SMOOTHING_ALONE = 1, 200
+_SORTING, _RENUMBERING = 3, 8  # Iterations that sort a mixture's subjects; and that keep to a given partition of them.
 _NEWTON_STEPS = 2  # About as many as a subject's mode needs, from the last one.
 _CALLS = 12  # About as many calls of the model, or their like, as an iteration makes.
 
@@ -48,6 +52,9 @@ class State(NamedTuple):
     explored: int | None  # The number of exploring iterations, once it is known.
     stalled: Tensor | None = None  # The rows of the subjects that also get Monolix's kernels.
     heights: tuple[float, ...] = ()  # As in `Trainer._height`, after each exploring iteration.
+    classes: Membership | None = None  # In a mixture.
+    sorting: int = 0  # For so many iterations, the classes are not weighed by their probabilities,
+    partition: Tensor | None = None  # but by these, or else as in `membership.sorted_into`.
 
     @property
     def iteration(self) -> int:
@@ -62,8 +69,9 @@ class Trainer:
     ) -> None:
         self._density, self._settings, self._generator, self._cohort = density, settings, generator, cohort
         self._mstep = MStep(density)
-        self._size = density.size if cohort is None else len(cohort)
-        in_all = density.n_subjects if cohort is None else int(density.total(density.coordinates.tensor([self._size])))
+        self._size = density.size if cohort is None else len(cohort)  # The rows of the state, which are units.
+        self._count = self._size // density.classes  # The subjects, like the batch.
+        in_all = density.n_subjects if cohort is None else int(density.total(density.coordinates.tensor([self._count])))
         self._share = in_all / density.n_subjects
 
         self._smooth = _SMOOTHING if settings.refine else _SMOOTHING_ALONE
@@ -73,18 +81,22 @@ class Trainer:
         if not density.dimension:
             self._chains = 1
         batch = settings.batch or (_BATCH if settings.refine and in_all >= 2 * _BATCH else in_all)
-        self._batched, self._batch = batch < in_all, min(math.ceil(batch * self._size / in_all), self._size)
+        self._batched, self._batch = batch < in_all, min(math.ceil(batch * self._count / in_all), self._count)
 
     def cost(self) -> float:
         """Of an iteration, as `Cost.share` has it."""
         cost, density = self._density.cost, self._density
         for_each = _NEWTON_STEPS * cost.newton_step + self._chains * (STEPS + 2 + len(self._mstep.others))
+        searches = contrasts.searches(density)
+        for_each += searches * _NEWTON_STEPS * cost.newton_step
         subjects = min(self._share * density.n_subjects, 2 * _BATCH)
-        return cost.share(subjects * for_each, _CALLS)
+        return cost.share(subjects * density.classes * for_each, density.classes * (_CALLS + searches))
 
-    def begin(self, start: Tensor) -> State:
+    def begin(self, start: Tensor, partition: Tensor | None = None, resuming: bool = False) -> State:
+        """A mixture's first iterations keep to any `partition`. If `resuming`, its classes have already been sorted."""
         density, settings, theta = self._density, self._settings, start
-        if settings.anneal is None and settings.explore is None:
+        afresh = settings.anneal is None and settings.explore is None and not (resuming and density.classes > 1)
+        if afresh:
             # EM moves a typical value in proportion to its variance, so a small one would hold it back.
             theta = density.coordinates.widened(start, _WIDE)
         theta = density.prior.within(theta)
@@ -95,7 +107,11 @@ class Trainer:
             heights=density.zeros(self._size),
         )
         walks = RandomWalks.at_first(density.effects_factor(theta).square().sum(1))
-        return State((start,), theta, subjects, None, walks, settings.explore)
+        state = State((start,), theta, subjects, None, walks, settings.explore)
+        if density.classes == 1:
+            return state
+        sorting = _SORTING * afresh if partition is None else _RENUMBERING
+        return state._replace(classes=Membership.at_first(density, self._size), sorting=sorting, partition=partition)
 
     def remaining(self, state: State) -> int | None:
         """The iterations that are left, once that is known."""
@@ -121,10 +137,10 @@ class Trainer:
         """Batches take the subjects in turn, in steps that spread each over subjects of all lengths."""
         if not self._batched:
             return None
-        size, golden = self._size, int(0.618 * self._size)
+        size, golden = self._count, int(0.618 * self._count)
         stride = next(step for step in range(golden + 1, 2 * size + 1) if math.gcd(step, size) == 1)
         turns = (torch.arange(self._batch, device="cpu") + state.iteration * self._batch) % size
-        return (turns * stride % size).sort().values
+        return self._density.units((turns * stride % size).sort().values)
 
     def _walked(self, state: State, rows: Tensor | None, from_prior: bool = True) -> State:
         """After Monolix's kernels."""
@@ -139,12 +155,41 @@ class Trainer:
     def _simulated(self, state: State, rows: Tensor | None) -> State:
         if not self._is_fast(state):
             return self._walked(state, rows)
-        warm = state.iteration * self._batch >= self._size  # Every subject has had its turn.
+        warm = state.iteration * self._batch >= self._count  # Every subject has had its turn.
         own = state.subjects if rows is None else state.subjects.of(self._on_device(rows))
         own = simulate(self._density, self._settings, state.theta, own, self._who(rows), warm, self._generator)
         state = state._replace(subjects=own if rows is None else state.subjects.replaced(self._on_device(rows), own))
         # The paper keeps the two random walks beside its proposal (section 6.1.2). They free a chain in its tails.
         return self._walked(state, rows, from_prior=False) if self._settings.proposal == "gaussian" else state
+
+    def _classified(self, state: State, rows: Tensor | None) -> State:
+        """With these units' probabilities, after any step in what tells the classes apart."""
+        assert state.classes is not None
+        density, theta, who, generator = self._density, state.theta, self._who(rows), self._generator
+        index = self._on_device(torch.arange(self._size, device="cpu") if rows is None else rows)
+        own, corrections = state.subjects.of(index), state.classes.corrections[index]
+        modes = pick(find_modes(density, theta, own.modes, subjects=who, most_steps=COLD_STEPS))
+        exploring = state.explored is None or state.iteration < state.explored
+        if not exploring and density.dimension:
+            corrections = membership.corrected(
+                density, theta, modes, corrections, self._schedule(state)[0], who, generator
+            )
+
+        def weighed(log_masses: Tensor) -> Tensor:
+            if state.iteration >= state.sorting:
+                return density.probabilities(log_masses + corrections.log())
+            if state.partition is not None:
+                return state.partition[index]
+            return membership.sorted_into(density, density.coordinates.shares(theta), log_masses, generator)
+
+        probabilities = weighed(membership.log_masses(modes))
+        if exploring and contrasts.is_needed(density):
+            theta, moved = contrasts.contrast_step(density, theta, modes, probabilities, who, (-1) ** state.iteration)
+            own, modes = own._replace(chains=own.chains + (moved.centre - modes.centre)[:, None]), moved
+        own = own._replace(modes=torch.where(modes.value.isfinite()[:, None, None], modes.centre[:, None], own.modes))
+        now = Membership(membership.log_masses(modes), corrections, probabilities)
+        classes = Membership(*(old.index_copy(0, index, new) for old, new in zip(state.classes, now)))
+        return state._replace(theta=theta, subjects=state.subjects.replaced(index, own), classes=classes)
 
     def _schedule(self, state: State) -> tuple[float, float]:
         """The step size gamma, and the share of its value below which no SD may fall."""
@@ -157,6 +202,8 @@ class Trainer:
     def iterate(self, state: State) -> State:
         """Simulation, stochastic approximation and maximisation."""
         density, batch = self._density, self._next_batch(state)
+        if state.classes is not None:
+            state = self._classified(state, batch)
         if density.dimension:
             rows = torch.arange(self._size, device="cpu") if batch is None else batch
             chunks = density.chunks(rows, 4 * STEPS * (1 + self._chains) * density.dimension)
@@ -166,8 +213,9 @@ class Trainer:
             state = self._walked(state, state.stalled)
 
         modes, chains = state.subjects.modes, state.subjects.chains
-        draws = chains if batch is None else chains[self._on_device(batch)]
-        theta, statistics = self._mstep(state.theta, state.statistics, draws, *self._schedule(state), self._who(batch))
+        own = slice(None) if batch is None else self._on_device(batch)
+        draws = Draws(chains[own], self._who(batch), state.classes and state.classes.probabilities[own])
+        theta, statistics = self._mstep(state.theta, state.statistics, draws, *self._schedule(state))
         # The individual parameters stay as they are, so their standardised values change.
         u = density.carry(state.theta, theta, torch.cat([modes, chains], 1), self._cohort)[0]
         subjects = state.subjects._replace(modes=u[:, :1], chains=u[:, 1:])
@@ -175,19 +223,22 @@ class Trainer:
 
     def _height(self, state: State) -> float:
         """Laplace's approximation to the log likelihood of the subjects that it uses, with their share of the prior."""
-        density, heights = self._density, state.subjects.heights
+        density, heights = self._density, state.classes.log_masses if state.classes else state.subjects.heights
         if self._batched or not self._is_fast(state) or not density.dimension:
-            rows = torch.arange(0, self._size, self._size // self._batch, device="cpu")
+            rows = density.units(torch.arange(0, self._count, self._count // self._batch, device="cpu"))
             starts, curvature = state.subjects.modes[rows], self._settings.curvature
             modes = find_modes(
                 density, state.theta, starts, curvature=curvature, subjects=self._who(rows), most_steps=COLD_STEPS
             )
-            heights = pick(modes).log_mass().nan_to_num(0.0, 0.0, 0.0)
-        return float(density.total(heights * (self._size / len(heights)))) + self._share * density.prior(state.theta)
+            heights = pick(modes).log_mass()
+        heights = density.marginal(heights).nan_to_num(0.0, 0.0, 0.0)
+        return float(density.total(heights * (self._count / len(heights)))) + self._share * density.prior(state.theta)
 
     def review(self, state: State) -> State:
         """Find the subjects whose proposal is failing, and decide whether exploring is over."""
-        stalled = torch.nonzero(state.subjects.rejections.amax(1) >= _STALLED)[:, 0].cpu()
+        failing = state.subjects.rejections.amax(1) >= _STALLED
+        failing = failing & (state.classes.probabilities > NEGLIGIBLE) if state.classes else failing
+        stalled = torch.nonzero(failing)[:, 0].cpu()
         state = state._replace(stalled=stalled if len(stalled) else None)
         if state.explored is not None:
             return state
@@ -198,7 +249,7 @@ class Trainer:
         settings = self._settings
         handed_over = settings.refine and self._is_fast(state) and not settings.anneal
         least = _LEAST_EXPLORING if handed_over else _LEAST_EXPLORING_ALONE
-        if state.iteration < _LEAST_IF_FAST:
+        if state.iteration < _LEAST_IF_FAST + state.sorting:
             return False
         first, second, third = state.heights[-3:]
         level = _LEVEL + _LEVEL_FOR_EACH * self._share * self._density.n_subjects

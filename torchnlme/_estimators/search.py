@@ -9,13 +9,14 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._density.density import Density
-from . import agenda, plateaus, saem, starts
+from . import agenda, labels, plateaus, saem, starts
 from .agenda import RAISED_BUDGET, USUAL_BUDGET, Start
 from .candidates import CLEARLY_HIGHER, Candidate, are_twins, choose
 from .estimate import Estimate
@@ -38,6 +39,8 @@ _TREND, _HORIZON = 4, 5.0  # A climb is expected to gain at most so many times w
 _EQUAL, _SIGNIFICANT = 0.05, 3.0  # Log likelihoods are equal to within this, and so many Monte Carlo errors.
 _FEWEST_AT_RANDOM = 4  # If fewer could be afforded, they stand too little chance against a maximum.
 _USUAL_STEPS = 3  # Of a climb, for the progress bar.
+_RENUMBERED = 0.5  # Settled climbs whose classes differ only in their numbers differ by less than this in height.
+_MOST_RENUMBERINGS = 3
 _MOST_TESTS = 6  # Each failed test brings new starts, so the search needs an end.
 
 
@@ -59,6 +62,7 @@ class State(NamedTuple):
     tried: int = 0  # The starts that have been begun,
     skipped: int = 0  # and those that were too costly.
     tests: int = 0  # Those that found a problem.
+    renumberings: int = 0  # The starts that gave a mixture's classes other numbers.
     finished: bool = False
 
 
@@ -83,7 +87,8 @@ class Search:
         self._saem_first = settings is not None
         affordable = _SCREENING * density.cost.spare_draws / (_USUAL_ITERATIONS * saem.usual_draws(density.cost))
         least = max(_LEAST_COHORT, _COHORT_FOR_EACH * len(density.coordinates.free))
-        self._landscape = Landscape(density, max(min(int(affordable), _MOST_COHORT), least))
+        most = _MOST_COHORT * density.classes  # A small class needs some members too.
+        self._landscape = Landscape(density, max(min(int(affordable / density.classes), most), least * density.classes))
 
     def _trainer(self, screening: bool) -> Trainer:
         if screening not in self._trainers:
@@ -108,6 +113,8 @@ class Search:
         best = state.candidates[number]
         if (waiting := self._waiting(state, best)) is not None:
             return _with(state, waiting, self._stepped(state.candidates[waiting]))
+        if self._multistart and self._density.classes > 1 and best.settled and not best.numbered:
+            return self._numbered(state, number)
         if not best.position.finished:
             return _with(state, number, self._stepped(best))
         if best.estimate is None and math.isfinite(best.height):
@@ -156,7 +163,7 @@ class Search:
             plausible = starts.plausible(density, theta, self._landscape.subjects)
             begun = self._trainer(False).begin(plausible)._replace(path=(theta,))
             return state._replace(trial=Trial(begun, screening=False))
-        return state._replace(trial=Trial(self._trainer(not first).begin(theta), not first, before))
+        return state._replace(trial=Trial(self._trainer(not first).begin(theta, start.partition), not first, before))
 
     def _affords(self, state: State, start: Start) -> bool:
         if start.budget == math.inf:
@@ -188,12 +195,13 @@ class Search:
         if not trial.screening:
             hopeless = state.candidates and self._far_below(state, now.heights[-1])
             return state if hopeless else self._begun(state, path, now.theta, modes)
-        state, promising = self._judged(state, self._landscape.spot(now.theta, modes))
+        state, promising = self._judged(state, self._landscape.spot(now.theta, modes), now.partition is not None)
         if not promising:
             return state
         # The climb needs every subject's mode, and the user's settings are owed to whichever start wins.
         if self._landscape.subjects is not None or self._settings not in (None, SAEM()):
-            return state._replace(trial=Trial(self._trainer(False).begin(now.theta), screening=False, before=path))
+            begun = self._trainer(False).begin(now.theta, resuming=True)
+            return state._replace(trial=Trial(begun, screening=False, before=path))
         return self._begun(state, path, now.theta, modes)
 
     def _far_below(self, state: State, height: float) -> bool:
@@ -207,7 +215,7 @@ class Search:
             spot = self._landscape.spot(candidate.position.theta, self._landscape.own(candidate.position.modes))
         return candidate._replace(spot=spot), spot
 
-    def _judged(self, state: State, spot: Spot) -> tuple[State, bool]:
+    def _judged(self, state: State, spot: Spot, renumbering: bool) -> tuple[State, bool]:
         """Whether SAEM has ended on a new hill that might be the highest."""
         landscape, density = self._landscape, self._density
         candidates, spots = zip(*map(self._spotted, state.candidates))
@@ -217,7 +225,13 @@ class Search:
         # Values that were fitted to the cohort alone suit it better, by about half their number.
         slack = _SAME_HEIGHT + len(spot.theta) * (1 - landscape.count / density.n_subjects)
         known = [each for candidate, each in zip(candidates, spots) if candidate.settled]
-        return state, all(spot.height > each.height + slack or landscape.valley_between(spot, each) for each in known)
+        if density.classes > 1 and not renumbering:
+            known_already = (spot.height < each.height and labels.are_relabelled(density, spot, each) for each in known)
+            if any(known_already):
+                return state, False
+        return state, renumbering or all(
+            spot.height > each.height + slack or landscape.valley_between(spot, each) for each in known
+        )
 
     def _begun(self, state: State, approach: tuple[Tensor, ...], theta: Tensor, modes: Tensor) -> State:
         climb = self._method.begin(theta, modes)
@@ -263,6 +277,8 @@ class Search:
             if not self._multistart:
                 return state
             return self._with_twins(state._replace(agenda=self._usual_starts(new)), 0)
+        if (renumbered := self._with_renumbered(state, new)) is not None:
+            return renumbered
         before = state.candidates[self.best(state)]
         number = next((n for n, known in enumerate(state.candidates) if self._same_hill(known, new)), None)
         if number is None:
@@ -299,6 +315,36 @@ class Search:
         state = _with(state, number, candidate._replace(twins=twins))
         new = agenda.at_twins(self._density, state.candidates[number], state.candidates)
         return state._replace(agenda=(*new, *state.agenda))
+
+    # Numbering a mixture's classes
+
+    @cached_property
+    def _at_the_start(self) -> Spot:
+        density, landscape = self._density, self._landscape
+        theta = density.prior.within(starts.plausible(density, density.coordinates.start, landscape.subjects))
+        return landscape.spot(theta, landscape.own(density.zeros(density.size, density.dimension)))
+
+    def _numbered(self, state: State, number: int) -> State:
+        """If the best's classes are not in the start's order, a start with the same classes in that order is tried."""
+        density, (best, spot) = self._density, self._spotted(state.candidates[number])
+        state = _with(state, number, best._replace(numbered=True))
+        if state.renumberings >= _MOST_RENUMBERINGS or labels.is_in_order(density, self._at_the_start, spot):
+            return state
+        start = agenda.essential(spot.theta)._replace(partition=labels.renumbered(density, self._at_the_start, spot))
+        return state._replace(agenda=(start,), renumberings=state.renumberings + 1)
+
+    def _with_renumbered(self, state: State, new: Candidate) -> State | None:
+        """If the new climb is a known one under other numbers, the state with whichever is in the start's order."""
+        density = self._density
+        if density.classes == 1 or not new.settled:
+            return None
+        new, spot = self._spotted(new)
+        for number, known in enumerate(state.candidates):
+            if abs(new.height - known.height) < _RENUMBERED + _tolerance(known, new) and labels.are_relabelled(
+                density, self._spotted(known)[1], spot
+            ):
+                return _with(state, number, new) if labels.is_in_order(density, self._at_the_start, spot) else state
+        return None
 
     # Testing it
 

@@ -54,8 +54,10 @@ def plausible(density: Density, theta: Tensor, subjects: Tensor | None) -> Tenso
 def scattered(
     density: Density, centre: Tensor, subjects: Tensor | None, generator: torch.Generator, far: bool
 ) -> Tensor:
-    """Structural parameters at random about those of `centre`. The generator must be the same in every process."""
+    """Structural parameters and shares at random about `centre`. The generator must be the same in every process."""
     coordinates, positions = density.coordinates, density.coordinates.structural
+    if density.classes > 1:
+        centre = coordinates.with_shares(centre, (_SCATTER * normal(centre, generator, density.classes)).exp())
     if not positions:
         return centre + _SCATTER * normal(centre, generator) * coordinates.reach.isfinite()
     for scatter, draws in _FAR_TOURNAMENTS if far else [(_SCATTER, _TOURNAMENT)]:

@@ -6,7 +6,7 @@ The model sees theta only through its inputs, so one call serves any number of s
 import torch
 from torch import Tensor
 
-from .._density.density import Density
+from .._density.density import Density, no_probability_if_undefined
 
 
 class Typical:
@@ -26,4 +26,4 @@ class Typical:
         mean, parts = self.mean.expand(len(self._subjects), -1), []
         for rows in density.chunks(torch.arange(len(mean), device="cpu"), 2 * moves.numel()):
             parts.append(self._expansion.gradient(mean[rows, None] + moves, self._subjects[rows]))
-        return torch.cat(parts)[..., 0].nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        return density.marginal(no_probability_if_undefined(torch.cat(parts)[..., 0]))

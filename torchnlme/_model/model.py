@@ -4,13 +4,16 @@ import copy
 import itertools
 from collections.abc import Mapping
 from types import FunctionType
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import nn
 
 from .._errors import ModelError, listed
+from .mixture import Mixture
 from .parameters import Declaration, Individual, fixed, number, restored
+
+Declared = TypeVar("Declared", bound=Declaration)
 
 _MODULE_INTERNALS = frozenset(vars(nn.Module()))
 _FORGOT_INIT = "{}.__init__ must call super().__init__() first, before it declares any parameter."
@@ -86,6 +89,18 @@ def check_correlated(name: str, declared: dict[str, Individual]) -> None:
         raise ModelError(f"{name} has no random effect (omega=0), so it cannot be correlated. Give it an omega.")
 
 
+def _declared(model: Model, kind: type[Declared], what: str) -> dict[str, Declared]:
+    declared: dict[str, Declared] = {}
+    for name, module in model.named_modules(remove_duplicate=False):
+        if isinstance(module, kind):
+            if "." in name:
+                raise ModelError(f"{name} is inside a sub-module. Declare {what} on the model itself.")
+            if module in declared.values():
+                raise ModelError(f"{name} shares its declaration with another parameter. Give each its own.")
+            declared[name] = module
+    return declared
+
+
 def individual_parameters(model: Model) -> dict[str, Individual]:
     """The model's individual parameters, in order of declaration."""
     if isinstance(model, type) and issubclass(model, Model):
@@ -94,15 +109,11 @@ def individual_parameters(model: Model) -> dict[str, Individual]:
         raise ModelError(f"The model must be an instance of a subclass of nlme.Model; it is {type(model).__name__}.")
     if "_correlations" not in model.__dict__:
         raise ModelError(_FORGOT_INIT.format(type(model).__name__))
-    declared: dict[str, Individual] = {}
-    for name, module in model.named_modules(remove_duplicate=False):
-        if isinstance(module, Individual):
-            if "." in name:
-                raise ModelError(f"{name} is inside a sub-module. Declare individual parameters on the model itself.")
-            if module in declared.values():
-                raise ModelError(f"{name} shares its declaration with another parameter. Give each its own.")
-            declared[name] = module
-    return declared
+    return _declared(model, Individual, "individual parameters")
+
+
+def mixtures(model: Model) -> dict[str, Mixture]:
+    return _declared(model, Mixture, "mixtures")
 
 
 def _held(value: Any) -> list[Any]:

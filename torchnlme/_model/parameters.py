@@ -40,6 +40,8 @@ class Declaration(nn.Module):
         def plain(value: Any) -> Any:
             if isinstance(value, dict):
                 return {name: plain(item) for name, item in value.items()}
+            if isinstance(value, list):
+                return [plain(item) for item in value]
             return {"fixed": float(value)} if isinstance(value, fixed) else value
 
         return {name: plain(getattr(self, name)) for name in self._fields}
@@ -53,6 +55,8 @@ class Declaration(nn.Module):
 
 
 def restored(value: Any) -> Any:
+    if isinstance(value, list):
+        return [restored(item) for item in value]
     if not isinstance(value, dict):
         return value
     return fixed(value["fixed"]) if list(value) == ["fixed"] else {name: restored(item) for name, item in value.items()}

@@ -1,5 +1,6 @@
 """A table of several fits of the same data."""
 
+from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
@@ -12,7 +13,7 @@ from .fit import Fit
 
 def _nested(small: Fit, large: Fit) -> list[str] | None:
     """What the larger fit estimates besides, if it estimates all that the smaller does."""
-    fewer, more = (fit.estimates.index[~fit.estimates["fixed"]] for fit in (small, large))
+    fewer, more = (fit.estimates.index[fit._summary.free] for fit in (small, large))
     return list(more.difference(fewer)) if fewer.isin(more).all() and len(more) > len(fewer) else None
 
 
@@ -26,16 +27,28 @@ def _p_value(statistic: float, added: list[str]) -> float:
     return (tail(len(added)) + tail(len(added) - 1)) / 2 if variances == 1 else tail(len(added))
 
 
+def _shares(fit: Fit) -> list[int]:
+    """The number of classes of each mixture that has several."""
+    names = (name for name, kind in zip(fit._summary.names, fit._summary.kinds) if kind == "share")
+    return sorted(count for count in Counter(name.rpartition("[")[0] for name in names).values() if count > 1)
+
+
 def _why_untested(small: Fit, large: Fit) -> str:
     if small._summary.prior_digest != large._summary.prior_digest:
         return "their priors differ, so they maximise different functions"
+    if _shares(small) != _shares(large):
+        return (
+            "their numbers of classes differ. Without a class, its share is at a bound and its parameters are not "
+            "identified, so the statistic is not χ². Compare their BIC, or simulate from the smaller"
+        )
     return ""
 
 
 def _test(names: tuple[str, str], earlier: Fit, later: Fit) -> dict[str, object]:
     """The columns of the likelihood-ratio test; none if the fits are not nested."""
     small, large = sorted((earlier, later), key=lambda fit: fit._n_free)
-    if not (added := _nested(small, large)):
+    # A model with more classes holds one with fewer, whatever their parameters are called.
+    if not (added := _nested(small, large) or []) and _shares(small) == _shares(large):
         return {}
     if reason := _why_untested(small, large):
         warn(f"{names[1]!r} is not tested against {names[0]!r}: {reason}.", FitWarning)

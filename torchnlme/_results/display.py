@@ -15,6 +15,7 @@ _SECTIONS = {
     "omega": "Random effects (SD)",
     "iov": "Random effects (SD)",
     "correlation": "Correlations",
+    "share": "Shares of the classes",
     "error": "Residual error",
     "other": "Other parameters",
 }

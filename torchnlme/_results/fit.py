@@ -13,6 +13,7 @@ import pandas as pd
 from .._data import Source
 from .._model.model import Model
 from . import display, uncertainty
+from .classes import uses_effect
 from .forecast import Forecast, forecast, read_like
 from .linearisation import linearised_information
 from .origin import Origin, standardised_modes, table
@@ -82,7 +83,7 @@ class Fit:
 
     @property
     def _n_free(self) -> int:
-        return int((~self._summary.fixed).sum())
+        return int(self._summary.free.sum())
 
     @property
     def aic(self) -> float:
@@ -97,7 +98,7 @@ class Fit:
     def bicc(self) -> float:
         """Monolix's corrected BIC: log(subjects) for a parameter of the random effects, else log(observations)."""
         summary = self._summary
-        between = int((summary.between & ~summary.fixed).sum())
+        between = int((summary.between & summary.free).sum())
         return (
             -2 * self.loglik
             + between * math.log(summary.n_subjects)
@@ -187,7 +188,10 @@ class Fit:
 
     @cached_property
     def individual(self) -> pd.DataFrame:
-        """A row for each subject: the mode as `ka` and `eta_ka`, and the conditional `mean_ka` and `sd_ka`."""
+        """A row for each subject: the mode as `ka` and `eta_ka`, and the conditional `mean_ka` and `sd_ka`.
+
+        A mixture `group` adds the likeliest class, to which those belong, and `probability_group[0]` and so on.
+        """
         return pd.DataFrame(self._summary.individual, index=pd.Index(self._summary.ids, name=self._summary.id_name))
 
     @property
@@ -199,7 +203,7 @@ class Fit:
             for name, kind, value in zip(summary.names, summary.kinds, summary.history[-1])
             if kind == "omega"
         }
-        etas = {name: summary.individual[f"eta_{name}"] for name in omegas}
+        etas = {name: summary.individual[f"eta_{name}"][uses_effect(summary, name)] for name in omegas}
         shares = {
             name: 1 - eta.std(ddof=1) / omegas[name] if len(eta) > 1 and omegas[name] else np.nan
             for name, eta in etas.items()

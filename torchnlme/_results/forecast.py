@@ -43,7 +43,7 @@ def _effects(model: Model, records: Records, draws: int, seed: int) -> tuple[np.
         check_start(density)
         drawn = draw_effects(density, theta, draws, generator)
         starts = torch.stack([drawn.mean(1), torch.zeros_like(drawn[:, 0])], 1)
-        u = torch.cat([final_modes(density, theta, starts)[:, None], drawn], 1)
+        u = torch.cat([final_modes(density, theta, starts).centre[:, None], drawn], 1)
     else:
         u = torch.cat([zero[:, None], torch.randn(density.size, draws, density.dimension, generator=generator)], 1)
     order = np.argsort(density.table.subjects)

@@ -7,11 +7,17 @@ import torch
 from torch import Tensor
 
 from .._data import Records
-from .._density.density import Shape
+from .._density.density import Density, Shape
+from .._density.mixture_density import AnyModelDensity
 from .._density.model_density import ModelDensity
 from .._density.outcomes import is_gaussian
+from .._density.population import Population
 from .._estimators.estimate import Estimate
-from .._samplers.modes import MOST_STEPS, find_modes, pick
+from .._model.mixture import Mixture
+from .._model.model import mixtures
+from .._model.parameters import Individual
+from .._samplers.modes import MOST_STEPS, Modes, find_modes, pick
+from .classes import by_mixture, class_columns, with_classes
 from .summary import Summary, about_estimates
 
 
@@ -40,9 +46,13 @@ def normal_rows(density: ModelDensity) -> np.ndarray:
     return np.any(rows, axis=0) & (records.role("cens") == 0) if rows else np.zeros(len(records), dtype=bool)
 
 
+def normal_in_every_class(density: ModelDensity) -> np.ndarray:
+    return np.all([normal_rows(member) for member in density.members], axis=0)
+
+
 def final_modes(
-    density: ModelDensity, theta: Tensor, starts: Tensor, inner: Shape | None = None, quickly: bool = False
-) -> Tensor:
+    density: Density, theta: Tensor, starts: Tensor, inner: Shape | None = None, quickly: bool = False
+) -> Modes:
     """The highest that `[subjects, searches, dimension]` starts lead to; or if `quickly`, a few steps towards it."""
     found = []
     for chunk in density.chunks(density.everyone, 4 * (density.dimension + 1) ** 2):
@@ -55,37 +65,57 @@ def final_modes(
             subjects=chunk,
             most_steps=density.cost.warm_steps if quickly else MOST_STEPS,
         )
-        found.append(pick(modes, modes.value.argmax(1)).centre)
-    return torch.cat(found)
+        found.append(pick(modes, modes.value.argmax(1)))
+    return Modes(*map(torch.cat, zip(*found)))
 
 
-def _individual(density: ModelDensity, estimate: Estimate) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    population, theta = density.coordinates, estimate.theta
-    u = final_modes(density, theta, estimate.centre[:, None], estimate.inner, quickly=estimate.interrupted)
-    parameters = density.individual(theta, u[:, None])[:, 0]
+def _individual(whole: Density, density: ModelDensity, estimate: Estimate) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    population, theta, probabilities = density.coordinates, estimate.theta, estimate.probabilities
+    modes = final_modes(whole, theta, estimate.centre[:, None], estimate.inner, quickly=estimate.interrupted)
+    if probabilities is None:
+        probabilities = whole.probabilities(modes.log_mass()).view(density.size, -1)
+    members = probabilities.argmax(1)
+    units = torch.arange(density.size, device=members.device) * whole.classes + members
+    u = modes.centre[units]
+
     effects = in_file_order(density, u.double() @ population.factor(population.complete(theta)).T)
-    columns = dict(zip(population.declared, in_file_order(density, parameters).T))
+    columns = dict(zip(population.declared, in_file_order(density, density.individual(theta, u[:, None])[:, 0]).T))
     for (name, occasion), values in zip(population.effects, effects.T):
         columns[f"eta_{name}" if occasion is None else f"kappa_{name}_{occasion + 1}"] = values
     if estimate.moments is not None:
-        means, sds = np.split(in_file_order(density, estimate.moments).T, 2)
+        means, sds = np.split(in_file_order(density, estimate.moments[units]).T, 2)
         random = [name for name, declared in population.declared.items() if declared.omega]
         mean, sd = dict(zip(random, means)), dict(zip(random, sds))
         columns |= {f"mean_{name}": mean.get(name, columns[name]) for name in population.declared}
         columns |= {f"sd_{name}": sd.get(name, np.zeros(len(effects))) for name in population.declared}
-    return columns, effects
+    if not population.mixtures:
+        return columns, effects
+
+    classes = class_columns(population, in_file_order(density, members).astype(int))
+    for shares, own in by_mixture(population, probabilities):
+        classes |= {f"probability_{shares.name}[{k}]": each for k, each in enumerate(in_file_order(density, own).T)}
+    return classes | columns, effects
 
 
-def summarise(density: ModelDensity, estimate: Estimate, method: str, seed: int, moved: bool) -> Summary:
-    records, population = density.records, density.coordinates
-    individual, modes = _individual(density, estimate)
-    notes = [
+def _reference_levels(population: Population) -> list[str]:
+    declarations: dict[str, Individual | Mixture] = {**population.declared, **mixtures(population.model)}
+    return [
         f"The reference level of {column} on {name} is {' or '.join(rest)}."
-        for name, declared in population.declared.items()
+        for name, declared in declarations.items()
         for column, levels in declared._levels.items()
         if (rest := [level for level in levels if f"{column}={level}" not in declared.covariates])
     ]
-    counts = population.tensor([records.scored.sum(), normal_rows(density).sum()])
+
+
+def summarise(
+    whole: AnyModelDensity, density: ModelDensity, estimate: Estimate, method: str, seed: int, moved: bool
+) -> Summary:
+    """`whole` was fitted, and `density` is that of one of its classes."""
+    records, population = density.records, density.coordinates
+    individual, modes = _individual(whole, density, estimate)
+    about = about_estimates(whole, estimate)
+    about["problems"] = with_classes(whole, estimate, about["problems"])
+    counts = population.tensor([records.scored.sum(), normal_in_every_class(density).sum()])
     n_observations, n_normal = (counts if density.dealt else density.total(counts[None])).long().tolist()
     return Summary(
         title=type(population.model).__name__,
@@ -96,11 +126,11 @@ def summarise(density: ModelDensity, estimate: Estimate, method: str, seed: int,
         n_observations=n_observations,
         n_normal=n_normal,
         data_digest=data_digest(records),
-        notes=[*notes, *estimate.notes],
+        notes=[*_reference_levels(population), *estimate.notes],
         id_name=records.columns[records.roles["id"]].name,
         ids=records.ids,
         individual=individual,
         each_loglik=in_file_order(density, estimate.each_loglik),
         modes=modes,
-        **about_estimates(density, estimate),
+        **about,
     )

@@ -30,6 +30,7 @@ class Summary:
     names: list[str]
     kinds: list[str]
     fixed: np.ndarray
+    derived: np.ndarray  # Whether it follows from the others, as one of a mixture's shares does.
     between: np.ndarray  # Whether BICc counts it by subjects.
     ranges: np.ndarray
     history: np.ndarray  # Its last row holds the estimates.
@@ -55,6 +56,10 @@ class Summary:
     penalty: float  # The priors' term of NONMEM's objective.
     prior_information: np.ndarray  # Their part of `outer`. They have one in `information` and `covariance` too.
 
+    @property
+    def free(self) -> np.ndarray:
+        return ~(self.fixed | self.derived)
+
     def problem_sentences(self) -> list[str]:
         groups: dict[str, list[str]] = {}
         for name, phrase in self.problems.items():
@@ -76,6 +81,7 @@ def about_estimates(density: Density, estimate: Estimate) -> dict:
         "names": [entry.name for entry in entries],
         "kinds": [entry.kind for entry in entries],
         "fixed": np.array([entry.fixed for entry in entries], dtype=bool),
+        "derived": np.array([entry.derived for entry in entries], dtype=bool),
         "between": np.array([entry.random and entry.kind != "typical" for entry in entries], dtype=bool),
         "ranges": np.array([entry.range for entry in entries]).reshape(-1, 2),
         "history": coordinates.natural(torch.stack(estimate.path)).cpu().numpy(),

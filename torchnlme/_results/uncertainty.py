@@ -43,7 +43,7 @@ def free_covariance(summary: Summary, kind: str) -> np.ndarray:
 
 def regular_inverse(summary: Summary, matrix: np.ndarray, what: str) -> np.ndarray:
     """Parameters at a bound are held there."""
-    free = np.array(summary.names, dtype=object)[~summary.fixed]
+    free = np.array(summary.names, dtype=object)[summary.free]
     held = AT_BOUND, AT_CORNER, AT_EDGE
     kept = np.flatnonzero([not summary.problems.get(name, "").startswith(held) for name in free])
     covariance = np.zeros_like(matrix)
@@ -56,7 +56,8 @@ def natural_covariance(summary: Summary, covariance: np.ndarray, slopes: np.ndar
     slopes = summary.slopes if slopes is None else slopes
     natural = slopes @ np.nan_to_num(covariance) @ slopes.T
     unknown = np.isin(summary.names, list(summary.problems))
-    unknown[~summary.fixed] |= np.isnan(covariance.diagonal())
+    unknown[summary.free] |= np.isnan(covariance.diagonal())
+    unknown[summary.derived] |= slopes[summary.derived][:, np.isnan(covariance.diagonal())].any(1)
     natural[unknown] = natural[:, unknown] = np.nan
     natural[summary.fixed] = natural[:, summary.fixed] = 0.0
     return natural

@@ -47,7 +47,7 @@ class Allocation(NamedTuple):
     def draws(self, density: Density, probed: np.ndarray) -> float:
         """About how many an estimate takes, if these coordinates need probes."""
         points = float(density.total(self.points.to(density.device)))
-        return REPLICATES * (points + density.n_subjects * float(self.probes[probed].sum()))
+        return REPLICATES * (points + density.n_units * float(self.probes[probed].sum()))
 
     def learnt(self, density: Density, variances: Tensor, rate: float) -> "Allocation":
         """From each subject's Monte Carlo variances, which fall as the points to the power `rate`."""
@@ -58,7 +58,7 @@ class Allocation(NamedTuple):
     def with_more_points(self, density: Density, factors: tuple[float, float], rate: float, most: int) -> "Allocation":
         """As few as should divide the two variances by these factors. Each subject's rise at most eightfold."""
         points = self.points.to(density.device).double()[:, None]
-        difficulty = self.difficulty + _COMMON * density.total(self.difficulty) / density.n_subjects + 1e-300
+        difficulty = self.difficulty + _COMMON * density.total(self.difficulty) / density.n_units + 1e-300
         # Neyman's allocation, for this rate.
         best = difficulty ** (1 / (1 + rate))
         allowed = density.total(difficulty / points**rate) / density.coordinates.tensor(factors).clamp(min=1e-9)

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from .._density.density import Density
 from . import centring, mixtures, shapes
-from .local import Chunk, Request, estimate_each
+from .classes import NEGLIGIBLE, Classes
+from .local import Chunk, Local, Request, estimate_each
 from .moments import REPLICATES, Points
 from .proposals import Proposals, matched, reshaped
 
@@ -39,17 +40,29 @@ class Sums(NamedTuple):
 
 
 class Each(NamedTuple):
-    """For each subject."""
+    """For each unit. A subject's log likelihood and score are repeated for all of its."""
 
     loglik: Tensor
     score: Tensor
-    variances: Tensor  # Monte Carlo variance, of the log likelihood and of the score.
+    probability: Tensor  # Of its class.
+    variances: Tensor  # Its part of the Monte Carlo variance, of the log likelihood and of the score.
     moments: Tensor  # Conditional means of the individual parameters, then their SDs.
     effective: Tensor
     poor: Tensor
 
 
+class Part(NamedTuple):
+    """What their own points say about some units."""
+
+    units: Tensor
+    local: Local
+    poor: Tensor
+    proposals: Proposals
+    mixture: mixtures.Mixture | None
+
+
 class Outcome(NamedTuple):
+    units: Tensor
     sums: Sums
     each: Each
     proposals: Proposals
@@ -78,54 +91,78 @@ def _next_mixture(
     return mixtures.refitted(first, points.u.transpose(0, 1)[rows], points.log_weights[rows], grow[rows])
 
 
-def integrate_chunk(density: Density, request: Request, chunk: Chunk, old: Proposals) -> Outcome:
-    expansion, subjects = request.expansion, chunk.subjects
+def estimate_chunk(density: Density, request: Request, chunk: Chunk, old: Proposals) -> Part:
     local, points = estimate_each(density, request, chunk, old)
     poor = ~(local.effective >= _POOR * REPLICATES * min(chunk.points, _ENOUGH)) | ~local.loglik.isfinite()
+    following = matched(old, local.shift, local.covariance, local.pull, local.effective)
+    if local.powers.numel():
+        following = reshaped(following, local.powers, local.risks, local.effective)
+    mixture = _next_mixture(request, chunk, old, points, local.effective) if points and density.dimension else None
+    return Part(chunk.subjects, local, poor, following, mixture)
+
+
+def joined(parts: list[Part]) -> Part:
+    """With the units in order."""
+    units, local, poor, proposals, mixture = zip(*parts)
+    in_order, order = torch.cat(units).sort()
+    return Part(
+        in_order,
+        Local(*(torch.cat(each)[order] for each in zip(*local))),
+        torch.cat(poor)[order],
+        Proposals(*(torch.cat(each)[order] for each in zip(*proposals))),
+        mixtures.joined(list(mixture)),
+    )
+
+
+def summed(density: Density, request: Request, part: Part) -> Outcome:
+    """The part must have all its subjects' units, in order."""
+    expansion, (units, local, poor, *_) = request.expansion, part
+    classes = Classes(density, local.loglik)
+    matters = classes.probabilities > NEGLIGIBLE
 
     def in_theta(values: Tensor) -> Tensor:
-        return expansion.scores(values, subjects)
+        return expansion.scores(values, units)
 
-    score, deviations, contrasts = in_theta(local.score), in_theta(local.deviations), local.loglik[:0]
+    score, deviations = in_theta(local.score), in_theta(classes.weighted(local.deviations))
+    contrasts = local.loglik[:0]
     if request.centring is not None:
-        centred = in_theta(local.centred_score), in_theta(local.centred_deviations)
+        centred = in_theta(local.centred_score), in_theta(classes.weighted(local.centred_deviations))
         score, deviations, contrasts = centring.blend((score, deviations), centred, request.centring)
-    outer = score.T @ score
+    marginal = classes.marginal(score, deviations, local.errors)
+    outer, deviations = marginal.score.T @ marginal.score, marginal.deviations
     information, complete = outer.new_zeros(REPLICATES, *outer.shape), outer.diagonal()
     if request.held is not None:
-        information = expansion.matrices(local.information, subjects)
-        complete = complete + in_theta(local.score_variances.sqrt()).square().nansum(0)
+        information = expansion.matrices(classes.weighted(local.information), units) - marginal.between
+        within = in_theta(classes.weighted(local.score_variances).sqrt()).square().nansum(0)
+        complete = (outer + marginal.between).diagonal() + within
+    telling = matters & ~poor
     sums = Sums(
-        loglik=local.loglik.sum(),
-        loglik_variance=local.variance.sum(),
-        poor=poor.sum(dtype=torch.float64),
-        broken=(local.broken > _BROKEN).sum(dtype=torch.float64),
-        score=score.sum(0),
+        loglik=marginal.loglik.sum(),
+        loglik_variance=marginal.variance.sum(),
+        poor=(poor & matters).sum(dtype=torch.float64),
+        broken=((local.broken > _BROKEN) & matters).sum(dtype=torch.float64),
+        score=marginal.score.sum(0),
         score_noise=deviations.flatten(0, 1).T @ deviations.flatten(0, 1),
         contrasts=contrasts,
         outer=outer,
         complete=complete,
         information=information,
-        on_factor=local.on_factor.sum(0),
-        breaches=torch.where(poor[:, None, None], 0.0, local.breaches).sum(0),
-        misfit=torch.where(poor[:, None], 0.0, local.misfit).sum(0),
+        on_factor=classes.weighted(local.on_factor).sum(0),
+        breaches=torch.where(telling[:, None, None], local.breaches, 0.0).sum(0),
+        misfit=torch.where(telling[:, None], local.misfit, 0.0).sum(0),
     )
 
     metric = request.metric
     if metric is None:
-        metric = torch.diag(len(subjects) / outer.diagonal().clamp(min=1e-300))
+        metric = torch.diag(len(units) / outer.diagonal().clamp(min=1e-300))
     mean, square = local.individual.tensor_split(2, 1)
     each = Each(
-        loglik=local.loglik,
-        score=score,
-        variances=torch.stack([local.variance, ((deviations @ metric) * deviations).sum((1, 2))], 1),
+        loglik=marginal.loglik.repeat_interleave(density.classes),
+        score=marginal.score.repeat_interleave(density.classes, 0),
+        probability=classes.probabilities,
+        variances=torch.stack([marginal.variance, ((deviations @ metric) * deviations).sum((1, 2))], 1),
         moments=torch.cat([mean, (square - mean**2).clamp(min=0).sqrt()], 1),
         effective=local.effective,
         poor=poor,
     )
-
-    following = matched(old, local.shift, local.covariance, local.pull, local.effective)
-    if local.powers.numel():
-        following = reshaped(following, local.powers, local.risks, local.effective)
-    mixture = _next_mixture(request, chunk, old, points, local.effective) if points and density.dimension else None
-    return Outcome(sums, each, following, mixture)
+    return Outcome(units, sums, each, part.proposals, part.mixture)

@@ -18,7 +18,8 @@ from .._density.density import Density
 from .._density.expansion import Expansion
 from . import axes, centring, mixtures
 from .allocation import Allocation
-from .chunk import Each, Outcome, Sums, integrate_chunk
+from .chunk import Each, Outcome, Part, Sums, estimate_chunk, joined, summed
+from .classes import NEGLIGIBLE
 from .information import SHORT_STEP, STEP
 from .local import Chunk, Request
 from .moments import MOST_AT_ONCE, REPLICATES
@@ -56,7 +57,8 @@ class Integral(Derivatives):
     each_score: Tensor
     each_variances: Tensor  # As in `Each`.
     each_weight: Tensor  # About in proportion to its precision, going by the number of points.
-    each_moments: Tensor  # Conditional means of the individual parameters, then their SDs.
+    probabilities: Tensor  # `[subjects, classes]`
+    each_moments: Tensor  # For each unit: conditional means of the individual parameters, then their SDs.
 
     @property
     def usable(self) -> bool:
@@ -119,7 +121,12 @@ def _probe_gradients(probes: list[tuple[Tensor, int]]) -> int:
 
 
 def _chunks(
-    density: Density, sampler: Sampler, expansion: Expansion, probes: np.ndarray, generator: torch.Generator
+    density: Density,
+    sampler: Sampler,
+    expansion: Expansion,
+    probes: np.ndarray,
+    among: Tensor,
+    generator: torch.Generator,
 ) -> list[Chunk]:
     points, mixture, (width, size, count) = sampler.allocation.points, sampler.mixture, expansion.factor_slopes.shape
     typical, features = float(points.double().log().mean().exp()), 1 + 3 * size + width
@@ -129,29 +136,51 @@ def _chunks(
     ]
     # Subjects go together that have equal points, and either all a mixture or none.
     kinds = points if mixture is None else points.index_put((mixture.subjects,), -points[mixture.subjects])
-    chunks = []
+    kinds, chunks = kinds[among], []
     for kind in kinds.unique().tolist():
         own = abs(kind)
         sized = [(columns, Allocation.probes_for(level, own / typical)) for columns, level in groups]
         # About how many numbers one replicate of one subject takes, at its peak.
         values = (2 * features + 2 * count + len(expansion.factor_entries[0])) * min(own, MOST_AT_ONCE)
         values += 4 * _probe_gradients(sized) * width + features**2 + 2 * (size * width + count) * count
-        for subjects in density.chunks(density.everyone[kinds == kind], REPLICATES * values):
+        for subjects in density.chunks(among[kinds == kind], REPLICATES * values):
             shape = 2, len(subjects), REPLICATES, size
             shifts = torch.rand(shape, generator=generator, dtype=torch.float64, device=density.device)
             chunks.append(Chunk(subjects, mixture.of(subjects) if mixture and kind < 0 else None, own, sized, shifts))
     return chunks
 
 
+def _outcomes(
+    density: Density, sampler: Sampler, request: Request, probes: np.ndarray, generator: torch.Generator
+) -> tuple[list[Chunk], list[Outcome]]:
+    def estimated(chunk: Chunk) -> Part:
+        return estimate_chunk(density, request, chunk, sampler.proposals.of(chunk.subjects))
+
+    def sizes(chunks: list[Chunk]) -> list[int]:
+        return [len(chunk.subjects) * (chunk.points + _probe_gradients(chunk.probes)) for chunk in chunks]
+
+    if density.classes == 1:
+        chunks = _chunks(density, sampler, request.expansion, probes, density.everyone, generator)
+        return chunks, density.for_each(lambda chunk: summed(density, request, estimated(chunk)), chunks, sizes(chunks))
+    # A subject's units have their own numbers of points, and so lie in several chunks, whose sums must wait for all.
+    chunks, outcomes = [], []
+    for block in density.whole_chunks(REPLICATES * len(probes) ** 2):
+        own = _chunks(density, sampler, request.expansion, probes, block, generator)
+        outcomes.append(summed(density, request, joined(density.for_each(estimated, own, sizes(own)))))
+        chunks += own
+    return chunks, outcomes
+
+
 def _joined(density: Density, chunks: list[Chunk], outcomes: list[Outcome]) -> tuple[Outcome, _Work]:
     """Over the chunks, and in one exchange over the processes."""
-    sums, each, proposals, mixture = zip(*outcomes)
+    units, sums, each, proposals, mixture = zip(*outcomes)
     work = [[len(chunk.subjects) * n for n in (chunk.points, _probe_gradients(chunk.probes))] for chunk in chunks]
-    flat = torch.stack([torch.cat([value.flatten() for value in part]) for part in sums])
-    flat = density.total(torch.cat([flat, flat.new_tensor(work)], 1))
+    flat = torch.stack([torch.cat([value.flatten() for value in part]) for part in sums]).sum(0)
+    flat = density.total(torch.cat([flat, flat.new_tensor(work).sum(0)])[None])
     *pieces, done = flat.split([value.numel() for value in sums[0]] + [2])
-    order = torch.cat([chunk.subjects for chunk in chunks]).argsort()
+    order = torch.cat(units).argsort()
     whole = Outcome(
+        density.everyone,
         Sums(*(piece.view(value.shape) for piece, value in zip(pieces, sums[0]))),
         Each(*(torch.cat(part)[order] for part in zip(*each))),
         Proposals(*(torch.cat(part)[order] for part in zip(*proposals))),
@@ -168,13 +197,15 @@ def _adapted(density: Density, sampler: Sampler, request: Request, outcome: Outc
         contrasts = latest if contrasts is None else latest + contrasts / 2
     if sums.misfit.numel():
         normal = axes.normal(sums.misfit.cpu().numpy(), density.n_subjects, float(sums.poor))
+    matters = each.probability > NEGLIGIBLE
     return sampler._replace(
         proposals=outcome.proposals,
         mixture=outcome.mixture,
         allocation=sampler.allocation.learnt(density, each.variances, sampler.rate),
         normal=normal,
-        poor=each.poor.cpu(),
-        lost=(each.poor & ~(each.effective > _LOST)).cpu(),
+        poor=(each.poor & matters).cpu(),
+        lost=(each.poor & matters & ~(each.effective > _LOST)).cpu(),
+        strayed=(each.poor & ~matters).cpu(),
         contrasts=contrasts,
         spent=sampler.spent + REPLICATES * (work.points + work.probing),
         estimates=sampler.estimates + 1,
@@ -195,15 +226,10 @@ def integrate(
     """
     request = _request(density, sampler, theta, metric, information)
     expansion, probes = request.expansion, _probes(sampler, request)
-    chunks = _chunks(density, sampler, expansion, probes, generator)
-    outcomes = density.for_each(
-        lambda chunk: integrate_chunk(density, request, chunk, sampler.proposals.of(chunk.subjects)),
-        chunks,
-        [len(chunk.subjects) * (chunk.points + _probe_gradients(chunk.probes)) for chunk in chunks],
-    )
-    outcome, work = _joined(density, chunks, outcomes)
+    outcome, work = _joined(density, *_outcomes(density, sampler, request, probes, generator))
 
-    sums = outcome.sums
+    sums, each, firsts = outcome.sums, outcome.each, slice(None, None, density.classes)
+    errors = each.probability**2 / sampler.allocation.points.to(density.device).double() ** sampler.rate
     replicated = (sums.information - (0.0 if request.held is None else expansion.bend(sums.on_factor))).cpu().numpy()
     integral = Integral(
         **{name: getattr(sums, name).cpu().numpy() for name in ("score", "score_noise", "outer", "complete")},
@@ -215,10 +241,11 @@ def integrate(
         broken=float(sums.broken),
         probes=probes[expansion.local],
         jumps=axes.jumps(sums.breaches.cpu().numpy(), density.n_subjects),
-        each_loglik=outcome.each.loglik,
-        each_score=outcome.each.score,
-        each_variances=outcome.each.variances,
-        each_weight=sampler.allocation.points.to(density.device).double() ** sampler.rate,
-        each_moments=outcome.each.moments,
+        each_loglik=each.loglik[firsts],
+        each_score=each.score[firsts],
+        each_variances=density.over_classes(each.variances),
+        each_weight=1 / density.over_classes(errors),
+        probabilities=each.probability.view(-1, density.classes),
+        each_moments=each.moments,
     )
     return integral, _adapted(density, sampler, request, outcome, work)

@@ -46,7 +46,7 @@ class Local(NamedTuple):
     """The subjects come first in each. What was not asked for is empty."""
 
     loglik: Tensor
-    variance: Tensor
+    errors: Tensor  # As in `Replicates`.
     effective: Tensor
     broken: Tensor  # As in `Moments`, like the next three.
     individual: Tensor
@@ -109,7 +109,7 @@ def _estimate(request: Request, chunk: Chunk, proposals: Proposals) -> tuple[Loc
         information = local_information(expansion, subjects, known, request.held, points, probes, request.step)
     local = Local(
         loglik=replicates.loglik,
-        variance=replicates.variance,
+        errors=replicates.errors,
         effective=replicates.effective(moments.effective),
         broken=(replicates.shares * moments.broken).sum(1),
         individual=replicates.mean(moments.individual),

@@ -20,7 +20,7 @@ class Replicates:
         # Logs and ratios of estimates are biased by about their variance. Unlike noise, that adds up over subjects.
         loglik, control = both.logsumexp(2) + uneven.square().sum(2) / 2
         self.shares, self._uneven = shares[0], uneven[0]
-        self.loglik, self.variance = loglik - control, (uneven[0] - uneven[1]).square().sum(1)
+        self.loglik, self.errors = loglik - control, uneven[0] - uneven[1]  # The errors' squares sum to its variance.
         halves = self.shares.view(-1, 2, REPLICATES // 2)
         self._in_halves = halves / halves.sum(2, keepdim=True).clamp_(min=1e-300)
 

@@ -1,6 +1,7 @@
 """An estimate whose proposals were all reasonable, if a few tries can give one."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -30,6 +31,9 @@ def reliable_integral(
         integral, sampler = integrate(density, sampler, theta, generator, metric, information)
         if integral.broken and density.total(density.coordinates.tensor([density.derivatives_failed()])):
             continue
+        if density.classes > 1 and density.dimension:
+            sampler = sampler.recovered(density, theta, integral.each_loglik, generator)
+            integral = replace(integral, poor=float(density.total(sampler.poor.to(density.device))))
         if not integral.poor or not density.dimension:
             break
         if attempt == 0 and sampler.lost.any():

@@ -1,5 +1,6 @@
 """The state of importance sampling: each subject's proposal and number of points."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 from .._density.density import Density
 from . import mixtures
 from .allocation import Allocation
+from .classes import NEGLIGIBLE
 from .proposals import Proposals, carried
 from .shapes import FEW
 from .survey import at_modes
@@ -25,6 +27,7 @@ class Sampler(NamedTuple):
     rough: np.ndarray  # and those along which the model jumps.
     poor: Tensor  # The subjects whose proposal was far off in the last estimate,
     lost: Tensor  # and those of them whose points say nothing about a better one.
+    strayed: Tensor  # Units that would be poor, but that their class seems all but impossible.
     contrasts: Tensor | None = None  # As in `centring.blend`.
     spent: float = 0.0  # The draws so far, over all subjects,
     estimates: int = 0  # and the estimates that they were for.
@@ -37,7 +40,7 @@ class Sampler(NamedTuple):
             np.zeros(density.dimension, dtype=bool),
             torch.zeros(density.size, dtype=torch.bool, device="cpu"),
         )
-        sampler = cls(proposals, None, Allocation.at_first(density), no_axis, no_axis, nobody, nobody)
+        sampler = cls(proposals, None, Allocation.at_first(density), no_axis, no_axis, nobody, nobody, nobody)
         return sampler._with_mixture(mixture)
 
     def _with_mixture(self, mixture: mixtures.Mixture | None) -> "Sampler":
@@ -57,7 +60,7 @@ class Sampler(NamedTuple):
     def informed(self, density: Density) -> np.ndarray:
         """How much the data says about each random effect, from 0 to 1, as the proposals have it."""
         learnt = (1 - self.proposals.scale.square().sum(-1)).clamp(min=0)
-        return (density.total(learnt**2) / density.n_subjects).cpu().numpy()
+        return (density.total(learnt**2) / density.n_units).cpu().numpy()
 
     def starts(self, subjects: Tensor) -> Tensor:
         """`[subjects, searches, dimension]`: where their modes should be."""
@@ -86,14 +89,26 @@ class Sampler(NamedTuple):
         proposals, mixture, _ = at_modes(density, theta, self.starts(subjects).to(density.dtype), subjects, generator)
         return self._replaced(subjects, proposals, mixture)
 
+    def recovered(self, density: Density, theta: Tensor, each_loglik: Tensor, generator: torch.Generator) -> "Sampler":
+        """Likewise for the units that have strayed. One is poor after all if its mode shows that its class matters."""
+        units = density.everyone[self.strayed]
+        if not len(units):
+            return self
+        found = at_modes(density, theta, self.starts(units).to(density.dtype), units, generator)
+        matters = (found.log_mass > each_loglik[units // density.classes] + math.log(NEGLIGIBLE)).cpu()
+        sampler = self._replaced(units, found.proposals, found.mixture)
+        return sampler._replace(poor=self.poor.index_fill(0, units[matters], True))
+
     def resurveyed(
-        self, density: Density, theta: Tensor, each_loglik: Tensor, generator: torch.Generator
+        self, density: Density, theta: Tensor, each_loglik: Tensor, probabilities: Tensor, generator: torch.Generator
     ) -> tuple["Sampler", bool]:
         """Likewise for the subjects that prove to have a mode which they do not draw from; and whether any has."""
         everyone = density.everyone
         found = at_modes(density, theta, self.starts(everyone).to(density.dtype), everyone, generator)
-        missed = (found.log_mass > each_loglik + _UNEXPLAINED).cpu()
+        relative = found.log_mass - each_loglik.repeat_interleave(density.classes)
+        missed = (relative > probabilities.flatten().log() + _UNEXPLAINED).cpu()
         missed |= mixtures.counts(found.mixture, density.size) > mixtures.counts(self.mixture, density.size)
+        missed &= (relative > math.log(NEGLIGIBLE)).cpu()
         mixture = found.mixture and found.mixture.without(everyone[~missed])
         sampler = self._replaced(everyone[missed], found.proposals.of(everyone[missed]), mixture)
         return sampler, bool(density.total(missed.to(density.device)))

@@ -1,5 +1,6 @@
 """Metropolis-Hastings transitions for every subject and chain at once."""
 
+import math
 from typing import Literal, NamedTuple
 
 import torch
@@ -45,6 +46,27 @@ def _log_proposal(z: Tensor, tails: Tails) -> Tensor:
     return -0.5 * square if tails == "gaussian" else -0.5 * (_DEGREES + z.shape[-1]) * torch.log1p(square / _DEGREES)
 
 
+def _standardised(like: Tensor, tails: Tails, generator: torch.Generator | None, *shape: int) -> Tensor:
+    z = normal(like, generator, *shape)
+    if tails == "gaussian":
+        return z
+    chi_square = -2 * log_uniform(like, generator, *shape[:-1], _DEGREES // 2).sum(-1, keepdim=True)
+    return z * (_DEGREES / chi_square).sqrt()
+
+
+def log_mass_by_sampling(
+    density: Density, theta: Tensor, modes: Modes, draws: int, generator: torch.Generator, subjects: Tensor | None
+) -> Tensor:
+    """The log of an unbiased estimate of each subject's likelihood, from the sampler's own Student t proposal."""
+    size, dimension = modes.centre.shape
+    z = _standardised(modes.centre, "student", generator, size, draws, dimension)
+    values = density.log_joint(theta, torch.baddbmm(modes.centre[:, None], z, modes.scale.mT), subjects)
+    constant = math.lgamma((_DEGREES + dimension) / 2) - math.lgamma(_DEGREES / 2)
+    constant -= dimension / 2 * math.log(_DEGREES * math.pi)
+    log_volume = modes.scale.diagonal(0, 1, 2).log().sum(1) - constant
+    return (values - _log_proposal(z, "student")).logsumexp(1) + log_volume - math.log(draws)
+
+
 def independent(
     density: Density,
     theta: Tensor,
@@ -61,10 +83,7 @@ def independent(
     depend on the chain, so they are all drawn and scored in one batch.
     """
     size, chains, dimension = u.shape
-    z = normal(u, generator, size, steps * chains, dimension)
-    if tails == "student":
-        chi_square = -2 * log_uniform(u, generator, size, steps * chains, _DEGREES // 2).sum(-1, keepdim=True)
-        z = z * (_DEGREES / chi_square).sqrt()
+    z = _standardised(u, tails, generator, size, steps * chains, dimension)
     centre = proposal.centre[:, None]
     current = torch.linalg.solve_triangular(proposal.scale.mT, u - centre, upper=True, left=False)
     points = torch.cat([u, torch.baddbmm(centre, z, proposal.scale.mT)], 1)

@@ -1,0 +1,95 @@
+"""What a fit says about a mixture's classes: whose they are, and whether one is empty or two coincide."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._density.coordinates import AT_BOUND, AT_EDGE, UNIDENTIFIED
+from .._density.mixture_density import AnyModelDensity
+from .._density.population import Population
+from .._density.shares import Shares
+from .._estimators.estimate import Estimate
+from .summary import Summary
+
+_EMPTY = 0.5  # subjects, in expectation
+# Of the variance of who is in which of two classes, the share that the data explains. Below the first they are the same
+# class. Below the second, which normal ones have at about an SD apart, they are if their shares cannot be estimated.
+_SAME, _CLOSE = 1e-4, 0.15
+_UNUSED = 1e-8  # Of its SD: the mode of a random effect that the data does not depend on.
+_VAGUE = 2.0  # A standard error of log odds.
+
+
+def by_mixture(population: Population, probabilities: Tensor) -> Iterator[tuple[Shares, Tensor]]:
+    """From `[subjects, the whole model's classes]`, each mixture's own probabilities."""
+    table = probabilities.view(-1, *(shares.size for shares in population.mixtures))
+    for axis, shares in enumerate(population.mixtures, 1):
+        yield shares, table.movedim(axis, 1).reshape(len(table), shares.size, -1).sum(2)
+
+
+def class_columns(population: Population, members: np.ndarray) -> dict[str, np.ndarray]:
+    """From positions in `population.classes`, the class in each mixture."""
+    classes = np.array(population.classes, dtype=int)[members]
+    return {shares.name: classes[..., number] for number, shares in enumerate(population.mixtures)}
+
+
+def likeliest(population: Population, individual: dict[str, np.ndarray], count: int) -> np.ndarray:
+    """The reverse, for the `count` subjects of a fit. Without a mixture, all are in class 0."""
+    members = np.zeros(count, dtype=int)
+    for shares in population.mixtures:
+        members = members * shares.size + individual[shares.name]
+    return members
+
+
+def uses_effect(summary: Summary, name: str) -> np.ndarray:
+    """Which subjects to judge this parameter's random effect by. A class may have no use for it."""
+    eta, omega = summary.individual[f"eta_{name}"], summary.history[-1][summary.names.index(f"omega_{name}")]
+    used = np.abs(eta) > _UNUSED * omega
+    return used if "share" in summary.kinds and used.any() else np.ones_like(used)
+
+
+def _explained(density: AnyModelDensity, before: Tensor, after: Tensor) -> float:
+    """For two classes' `[subjects, 2]` probabilities, before and after a subject's data is seen."""
+    both, expected = after.sum(1), before[:, 0] / before.sum(1)
+    gaps = (after[:, 0] - both * expected) ** 2 / both
+    found, in_all = density.total(torch.stack([gaps, both * expected * (1 - expected)], 1).nan_to_num(0.0))
+    return float(found / in_all)
+
+
+def _about(density: AnyModelDensity, estimate: Estimate, shares: Shares, probabilities: Tensor) -> dict[int, str]:
+    """Phrases, by class."""
+    population = density.coordinates
+    empty = np.flatnonzero(density.total(probabilities).cpu().numpy() < _EMPTY).tolist()
+    found = {k: f"{AT_BOUND}, 0, as class {k} is empty" for k in empty}
+    found |= {k: f"is fixed, but class {k} is empty" for k in empty if population.entries[shares.slots[k]].fixed}
+
+    positions = [population.free_positions.index(slot) for slot in shares.odds_slots]
+    lost = any(each in estimate.problems or not estimate.covariance[each, each] < _VAGUE**2 for each in positions)
+    inputs = population.means(estimate.theta, None).expand(len(probabilities), -1)
+    before = torch.stack([shares.log_share(inputs, k) for k in range(shares.size)], 1).exp()
+    filled = [k for k in range(shares.size) if k not in empty]
+    for pair in map(list, itertools.combinations(filled, 2)):
+        if _explained(density, before[:, pair], probabilities[:, pair]) < (_CLOSE if lost and not empty else _SAME):
+            found |= dict.fromkeys(pair, "{}, as classes {} and {} coincide".format(UNIDENTIFIED, *pair))
+    if empty and len(filled) == 1 and not population.entries[shares.slots[filled[0]]].fixed:
+        found[filled[0]] = f"{AT_BOUND}, 1"
+    return found
+
+
+def with_classes(density: AnyModelDensity, estimate: Estimate, problems: dict[str, str]) -> dict[str, str]:
+    """The problems, with those of the shares' coordinates told in terms of the classes."""
+    if estimate.probabilities is None or estimate.interrupted:
+        return problems
+    population, problems = density.coordinates, dict(problems)
+    for shares, probabilities in by_mixture(population, estimate.probabilities):
+        entries = [population.entries[slot] for slot in shares.slots]
+        found = {entries[k].name: phrase for k, phrase in _about(density, estimate, shares, probabilities).items()}
+        own = {entry.name: problems.pop(entry.name) for entry in entries if entry.name in problems}
+        estimated = [entry.name for entry in entries if not entry.fixed]
+        if own and (not found or len(estimated) == 2):  # What holds for one of two shares holds for the other.
+            phrase = AT_EDGE if AT_EDGE in own.values() else UNIDENTIFIED
+            found = dict.fromkeys(own if phrase == AT_EDGE and len(estimated) > 2 else estimated, phrase) | found
+        problems |= found
+    return problems
