@@ -11,7 +11,8 @@ import torch
 from pyro.infer import NUTS, SVI, Trace_ELBO
 from pyro.infer.autoguide import AutoNormal
 from pyro_.helpers import assert_mean, assert_moments, grid_moments, run
-from scipy import signal
+from scipy import signal, stats
+from support import build, design
 
 import torchnlme as nlme
 from torchnlme._results.draws import effective_sample_size, longest_rejection_run
@@ -141,6 +142,47 @@ def test_a_population_parameter_with_a_prior(kernel, draws, warmup):
     assert_mean(mcmc.get_samples()["slope_pop"], slope_posterior()[0])
 
 
+def test_the_priors_of_a_fit_serve_as_they_are():
+    """Torch's own, one that reaches past its row's range, a joint one and an inverse Wishart."""
+    joint = torch.distributions.MultivariateNormal(torch.tensor([1.0, 0.0]), torch.tensor([[1.0, 0.3], [0.3, 0.5]]))
+    priors = {
+        ("level", "slope"): joint,
+        ("omega_level", "omega_slope"): nlme.InverseWishart(5, [[2.0, 0.3], [0.3, 1.0]]),
+        "error.a": torch.distributions.Normal(0.4, 1.0),
+    }
+    v = {"level_pop": 1.2, "slope_pop": -0.3, "omega_level": 0.8, "omega_slope": 0.5, "corr_level_slope": 0.2}
+    v = {name: torch.tensor(value) for name, value in (v | {"error.a": 0.5}).items()}
+    function = pickle.loads(pickle.dumps(nlme.to_pyro(Line(), lines(), priors)))
+    trace = pyro.poutine.trace(pyro.condition(function, v)).get_trace()
+    assert v.keys() <= trace.nodes.keys()
+    shared = sum(node["fn"].log_prob(node["value"]).sum() for name, node in trace.nodes.items() if "prior of" in name)
+
+    def covariance(first, second, correlation):
+        return torch.stack([first**2, first * second * correlation, second**2])
+
+    block = v["omega_level"], v["omega_slope"], v["corr_level_slope"]
+    jacobian = torch.stack(torch.autograd.functional.jacobian(covariance, block)).det().abs()
+    expected = stats.invwishart.logpdf(covariance(*block)[[0, 1, 1, 2]].view(2, 2), 5, [[2.0, 0.3], [0.3, 1.0]])
+    expected += jacobian.log() + joint.log_prob(torch.tensor([1.2, -0.3])) + stats.norm.logpdf(0.5, 0.4)
+    assert float(shared) == pytest.approx(float(expected))
+    assert (run(nlme.LaplaceIMH(function), draws=30).get_samples()["error.a"] > 0).all()
+
+
+def test_a_mixture_is_summed_over_its_classes():
+    y = torch.tensor([-1.3, -0.8, 0.2, 0.9, 1.1, 1.6, 2.4])
+    model = build(
+        lambda m, p, x: m.error(p.level + 2.0 * p.group + 0 * x.time),
+        group=nlme.Mixture(0.5, 0.5),
+        level=nlme.Normal(-0.5, 0.3),
+        error=nlme.AdditiveError(0.8),
+    )
+    function = nlme.to_pyro(model, design(7, [0.0], y=y.numpy()), {"group[1]": torch.distributions.Beta(2.0, 3.0)})
+    share = torch.linspace(0.001, 0.999, 500)
+    low, high = (dist.Normal(mean, 0.73**0.5).log_prob(y).exp() for mean in (-0.5, 1.5))
+    density = torch.lerp(low, high, share[:, None]).log().sum(1) + dist.Beta(2.0, 3.0).log_prob(share)
+    assert_mean(run(nlme.LaplaceIMH(function), draws=600).get_samples()["group"][:, 1], grid_moments(density, share)[0])
+
+
 def test_svi_with_vectorised_particles():
     torch.set_default_dtype(torch.float32)
     function = nlme.to_pyro(Line(), lines(), {"slope": dist.Normal(0.0, 1.0)})
@@ -157,8 +199,7 @@ def test_svi_with_vectorised_particles():
     ("priors", "message"),
     [
         ({"sigma": dist.HalfNormal(1.0)}, "priors has 'sigma'.*error.a"),
-        ({"omega_level": dist.Normal(0.0, 1.0)}, "omega_level lies between 0 and inf"),
-        ({"level": dist.Normal(torch.zeros(2), 1.0)}, "of one number"),
+        ({"level": dist.Normal(torch.zeros(2), 1.0)}, "is of 2 numbers"),
     ],
 )
 def test_bad_priors(priors, message):

@@ -17,7 +17,7 @@ from torch import Tensor
 from .._errors import ModelError, listed
 from . import families
 from .coordinates import Coordinates
-from .prior_terms import Priors, Term, prior_terms
+from .prior_terms import Priors, Term, covers, prior_terms
 
 # As shares of a parameter's size: how far inside its support an edge is put; the distance within which a coordinate is
 # on it; and that at which each side is looked at.
@@ -55,9 +55,7 @@ class Prior:
                 self._find_edges(term)
 
     def covers(self, position: int) -> bool:
-        """Whether a prior depends on this coordinate. One share's depends on all of them."""
-        entries, slot = self._coordinates.entries, self._coordinates.free_positions[position]
-        return slot in self.slots or any(entries[slot].kind == entries[other].kind == "share" for other in self.slots)
+        return covers(self._coordinates, self.slots, position)
 
     def __bool__(self) -> bool:
         return bool(self.terms)

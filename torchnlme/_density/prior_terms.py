@@ -119,3 +119,12 @@ def prior_terms(coordinates: Coordinates, priors: Priors | None) -> list[Term]:
                 raise ModelError(f"{name} has two priors, under {owners[slot]!r} and {term.label!r}. Keep one.")
             owners[slot] = term.label
     return terms
+
+
+def covers(coordinates: Coordinates, slots: set[int], position: int) -> bool:
+    """Whether priors on these entries depend on this coordinate. One on a share depends on all its mixture's."""
+    entries, slot = coordinates.entries, coordinates.free_positions[position]
+    if entries[slot].kind != "share":
+        return slot in slots
+    mixture = entries[slot].name.rpartition("[")[0]
+    return any(entries[other].name.startswith(f"{mixture}[") for other in slots)

@@ -46,8 +46,8 @@ class Shares:
 
     def odds(self, sizes: Tensor) -> Tensor:
         """The coordinates at which the estimated classes are in proportion to these."""
-        sizes = sizes[self._estimated].clamp(min=1e-300)
-        return sizes[1:].log() - sizes.cumsum(0)[:-1].log()
+        sizes = sizes[..., self._estimated].clamp(min=1e-300)
+        return sizes[..., 1:].log() - sizes.cumsum(-1)[..., :-1].log()
 
     def log_shares(self, odds: Tensor) -> Tensor:
         """From `[..., coordinates]` to `[..., classes]`, for a subject whose covariate terms are 0."""

@@ -1,8 +1,8 @@
 """`to_pyro`: an `nlme.Model` and its data as a Pyro function."""
 
 import copy
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,16 @@ from torch import Tensor
 
 from .._data import Records, Source, as_records
 from .._density.checks import check_start, require_observations
+from .._density.density import no_probability_if_undefined
 from .._density.jobs import GRADIENT, VALUE, hessian_job
 from .._density.model_density import ModelDensity
+from .._density.prior_terms import Priors, covers, prior_terms
 from .._density.session import running
-from .._errors import ModelError, listed
+from .._errors import ModelError
 from .._model.links import IDENTITY, LOG, LOGIT, PROBIT, Link
 from .._model.model import Model, individual_parameters
 from .._native.state import leaving_torch_as_found
+from .prior_sites import sample_population
 
 _TRANSFORMS = {
     IDENTITY: dist.transforms.identity_transform,
@@ -29,16 +32,19 @@ _TRANSFORMS = {
 }
 
 
+Likelihood = Callable[[Tensor, int], Tensor]  # As `PyroFunction.log_likelihood`, for one class.
+
+
 class _Derivative(torch.autograd.Function):
     """Lets autograd and `torch.func` use the density's own code and derivatives. x is `[..., subjects, width]`."""
 
     @staticmethod
-    def forward(x: Tensor, source: "PyroFunction", order: int) -> Tensor:
+    def forward(x: Tensor, source: Likelihood, order: int) -> Tensor:
         if order > 2:
             raise NotImplementedError("A function from to_pyro has first and second derivatives only.")
         draws = x.detach().reshape(-1, *x.shape[-2:]).transpose(0, 1).contiguous()
         with running():
-            outputs = source.log_likelihood(draws, order)
+            outputs = source(draws, order)
         return outputs.transpose(0, 1).reshape(x.shape[:-1] + x.shape[-1:] * order)
 
     @staticmethod
@@ -58,7 +64,7 @@ class _Derivative(torch.autograd.Function):
         return (slope * (tangent[..., None, :] if context.order else tangent)).sum(-1)
 
     @staticmethod
-    def vmap(info: Any, dimensions: Any, x: Tensor, source: "PyroFunction", order: int) -> tuple[Tensor, int]:
+    def vmap(info: Any, dimensions: Any, x: Tensor, source: Likelihood, order: int) -> tuple[Tensor, int]:
         return _Derivative.apply(x.movedim(dimensions[0], 0), source, order), 0
 
 
@@ -71,16 +77,22 @@ def _individual(link: Link, mean: Tensor, sd: Tensor) -> Any:
 class PyroFunction:
     """What `to_pyro` returns."""
 
-    def __init__(self, model: Model, records: Records, priors: Mapping[str, Any]) -> None:
-        self._model, self._records, self._priors = copy.deepcopy(model), records, dict(priors)
+    def __init__(self, model: Model, records: Records, priors: Priors) -> None:
+        self._model, self._records = copy.deepcopy(model), records
         with running():
             check_start(self.density)
         population = self.density.coordinates
-        self._check_priors()
+        self._terms_of_prior, self._given = prior_terms(population, priors), list(priors.values())
+        if not population.effects and not priors:
+            raise ModelError("The model has no random effect, so there is nothing to sample. Give some priors.")
+        self._drawn = {slot for term in self._terms_of_prior for slot in term.covered}
         self.order = torch.from_numpy(np.argsort(self.density.table.subjects))
         # The others reach the data only through the individual parameters.
+        expansion = self.density.expand(population.start)
         self.direct = tuple(
-            position for position, entry in enumerate(population.free) if entry.name in priors and not entry.random
+            position
+            for position, local in enumerate(expansion.local)
+            if expansion.direct[local] and covers(population, self._drawn, position)
         )
         self._natural, values = population.natural(population.start), population.complete(population.start)
         self._terms = population.terms[self.order]
@@ -101,9 +113,17 @@ class PyroFunction:
         offset = expansion.mean(self.order) - slopes @ start[chosen]
         return offset[:, None], torch.cat([slopes, expansion.factor.expand(size, -1, -1)], 2).mT
 
-    def log_likelihood(self, draws: Tensor, order: int) -> Tensor:
-        """The log density of each subject's data, or its derivative of this order, at `[subjects, draws, width]`."""
-        density, (offset, matrix) = self.density, self._to_inputs
+    def log_likelihood(self, member: int, draws: Tensor, order: int) -> Tensor:
+        """Of each subject's data and this class, or its derivative of this order, at `[subjects, draws, width]`."""
+        members = self.density.members
+        results = self._derivative(members[member], draws, order)
+        if len(members) == 1:
+            return results
+        # A class that is impossible must not spoil the others.
+        return results.nan_to_num(0.0, 0.0, 0.0) if order else no_probability_if_undefined(results)
+
+    def _derivative(self, density: ModelDensity, draws: Tensor, order: int) -> Tensor:
+        offset, matrix = self._to_inputs
         at = offset + draws @ matrix
         if order == 0:
             return density.run(VALUE, at, subjects=self.order)
@@ -117,35 +137,6 @@ class PyroFunction:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "density"}
 
-    def _check_priors(self) -> None:
-        population = self.density.coordinates
-        free = {entry.name: entry for entry in population.free}
-        if not population.effects and not self._priors:
-            raise ModelError("The model has no random effect, so there is nothing to sample. Give some priors.")
-        for name, prior in self._priors.items():
-            if name not in free:
-                raise ModelError(f"priors has {name!r}, but the parameters that are not fixed are {listed(free, 40)}.")
-            if not isinstance(prior, dist.TorchDistribution | dist.torch_distribution.TorchDistributionMixin):
-                raise TypeError(f"The prior of {name} must come from pyro.distributions; it is {type(prior).__name__}.")
-            entry, support = free[name], prior.support
-            if prior.batch_shape or prior.event_shape or support.is_discrete:
-                raise ModelError(f"The prior of {name} must be continuous and of one number; it is {prior}.")
-            lower, upper = entry.range
-            if getattr(support, "lower_bound", -np.inf) < lower or getattr(support, "upper_bound", np.inf) > upper:
-                raise ModelError(
-                    f"{name} lies between {lower:g} and {upper:g}, but its prior, {prior}, reaches outside that. "
-                    "Choose one within it, such as LogNormal, HalfNormal or Uniform."
-                )
-
-    def _population(self) -> list[Tensor]:
-        """Every entry on its natural scale, drawn from its prior if it has one."""
-        return [
-            pyro.sample(entry.name + "_pop" * (entry.kind == "typical"), self._priors[entry.name]).double()
-            if entry.name in self._priors
-            else value
-            for entry, value in zip(self.density.coordinates.entries, self._natural)
-        ]
-
     def _correlation_root(self, natural: list[Tensor]) -> Tensor:
         population = self.density.coordinates
         identity = torch.eye(len(population.effects), dtype=torch.float64)
@@ -153,7 +144,7 @@ class PyroFunction:
         for (first, second), slot in zip(population.correlations.pairs, population.correlations.slots):
             pair = torch.outer(identity[first], identity[second])
             matrix = matrix + natural[slot][..., None, None] * (pair + pair.T)
-        if any(entry.kind == "correlation" and entry.name in self._priors for entry in population.entries):
+        if self._drawn.intersection(population.correlations.slots):
             possible = torch.linalg.cholesky_ex(matrix.detach())[1] == 0
             pyro.factor("positive_definite", torch.where(possible, 0.0, -torch.inf))
             matrix = torch.where(possible[..., None, None], matrix, identity)
@@ -161,10 +152,13 @@ class PyroFunction:
 
     def __call__(self) -> None:
         population, size = self.density.coordinates, len(self.order)
-        natural = self._population()
+        natural = sample_population(population, self._terms_of_prior, self._given, self._natural)
         root, position = self._correlation_root(natural), list(population.declared).index
 
         def on_line(slot: int) -> Tensor:
+            for shares in (each for each in population.mixtures if slot in each.slots):
+                own = torch.stack(torch.broadcast_tensors(*(natural[each] for each in shares.slots)), -1)
+                return shares.odds(own)[..., shares.odds_slots.index(slot)]
             return _TRANSFORMS[population.entries[slot].link].inv(natural[slot])
 
         with pyro.plate("subjects", size):
@@ -187,16 +181,18 @@ class PyroFunction:
                 explained = sum(self._factor[effect, earlier] * each for earlier, each in enumerate(at_start))
                 at_start.append((phi - self._means[:, effect] - explained) / self._factor[effect, effect])
             x = torch.stack(torch.broadcast_tensors(self._terms[:, 0], *columns, *at_start)[1:], -1)
-            pyro.factor("log_likelihood", _Derivative.apply(x, self, 0))
+            each = [_Derivative.apply(x, partial(self.log_likelihood, k), 0) for k in range(len(population.classes))]
+            pyro.factor("log_likelihood", each[0] if len(each) == 1 else torch.stack(each).logsumexp(0))
 
 
 @leaving_torch_as_found
-def to_pyro(model: Model, data: Source, priors: Mapping[str, Any] | None = None) -> PyroFunction:
+def to_pyro(model: Model, data: Source, priors: Priors | None = None) -> PyroFunction:
     """The model and its data as a Pyro function of no arguments, for MCMC or SVI.
 
     Each parameter with a random effect is a site, such as `ka`, in the plate "subjects", which is in order of
-    appearance. `priors` maps rows of `Fit.estimates` to Pyro distributions on the natural scale. Each becomes a site of
-    the same name, except that a typical value gains `_pop`. The rest are held at the model's values.
+    appearance. `priors` is as for `fit`. Each row that has one becomes a site of the same name, except that a typical
+    value gains `_pop`, and a mixture's shares are one site with its name. The rest are held at the model's values. A
+    subject's class is summed out.
     """
     individual_parameters(model)
     records = as_records(data)

@@ -1,0 +1,109 @@
+"""The population parameters that have priors, as Pyro sites.
+
+A prior on one row, which stays within that row's range, is the site's own distribution. Any other is a factor over flat
+sites, so that each row keeps its name and its range.
+"""
+
+import copy
+import functools
+import math
+from typing import Any, ClassVar
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.distributions.torch_distribution import TorchDistributionMixin
+from torch import Tensor
+from torch.distributions import biject_to, constraints
+
+from .._density.coordinates import Coordinate
+from .._density.families import ends
+from .._density.population import Population
+from .._density.prior_terms import Term
+
+_SPREAD = 0.3  # Of a flat site's draws about the model's value, on the line.
+
+
+class _Flat(dist.TorchDistribution):
+    """An improper density on an interval. It draws near a given value, for what needs a place to start."""
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
+
+    def __init__(self, lower: float, upper: float, near: Tensor) -> None:
+        super().__init__(validate_args=False)
+        self._ends, self._near = (lower, upper), near
+
+    @property
+    def support(self) -> constraints.Constraint:
+        lower, upper = self._ends
+        if math.isfinite(lower):
+            return constraints.interval(lower, upper) if math.isfinite(upper) else constraints.greater_than(lower)
+        return constraints.less_than(upper) if math.isfinite(upper) else constraints.real
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        transform = biject_to(self.support)
+        centre = transform.inv(self._near).nan_to_num(0.0, 0.0, 0.0)
+        return transform(centre + _SPREAD * torch.randn(sample_shape, dtype=centre.dtype))
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return torch.zeros_like(value)
+
+
+@functools.cache
+def _as_pyros(kind: type) -> type:
+    return kind if issubclass(kind, TorchDistributionMixin) else type(kind.__name__, (kind, TorchDistributionMixin), {})
+
+
+def _site(entry: Coordinate) -> str:
+    return entry.name + "_pop" * (entry.kind == "typical")
+
+
+def _ranges(population: Population, term: Term) -> dict[int, tuple[float, float]]:
+    """By slot: where the prior has support."""
+    if term.is_block:
+        return {slot: population.entries[slot].range for slot in term.covered}
+    return dict(zip(term.slots, zip(*map(term.by_row, ends(term.distribution)))))
+
+
+def _is_own_site(population: Population, term: Term) -> bool:
+    if term.is_block or term.distribution.batch_shape or term.distribution.event_shape:
+        return False
+    entries = ((population.entries[slot], own) for slot, own in _ranges(population, term).items())
+    return all(each.kind != "share" and each.range[0] <= own[0] and own[1] <= each.range[1] for each, own in entries)
+
+
+def _log_jacobian(term: Term, natural: Tensor) -> Tensor | float:
+    """From a block's SDs and correlations to its covariance matrix, which is what an inverse Wishart describes."""
+    size = len(term.slots)
+    return size * (math.log(2) + natural[..., term.slots].log().sum(-1)) if term.is_block else 0.0
+
+
+def sample_population(population: Population, terms: list[Term], given: list[Any], values: Tensor) -> list[Tensor]:
+    """Every entry on its natural scale: one of `values`, unless it has a prior. `given` has each term's as it came."""
+    natural, entries, factors = list(values), population.entries, []
+    for term, original in zip(terms, given):
+        if _is_own_site(population, term):
+            distribution, kind = copy.copy(original), original.__class__
+            distribution.__class__ = _as_pyros(kind)
+            for slot in term.slots:
+                natural[slot] = pyro.sample(_site(entries[slot]), distribution).double()
+            continue
+        factors.append(term)
+        for slot, (lower, upper) in _ranges(population, term).items():
+            if entries[slot].kind != "share":
+                least, most = entries[slot].range
+                natural[slot] = pyro.sample(
+                    _site(entries[slot]), _Flat(max(lower, least), min(upper, most), values[slot])
+                )
+
+    for shares in population.mixtures:
+        estimated = [slot for slot in shares.slots if not entries[slot].fixed]
+        if any(slot in term.slots for term in terms for slot in estimated):
+            parts = pyro.sample(shares.name, dist.Dirichlet(torch.ones(len(estimated), dtype=torch.float64)))
+            for slot, part in zip(estimated, parts.unbind(-1)):
+                natural[slot] = values[estimated].sum() * part
+
+    for term in factors:
+        joined = torch.stack(torch.broadcast_tensors(*natural), -1)
+        pyro.factor(f"prior of {term.label}", term.log_density(joined) + _log_jacobian(term, joined))
+    return natural
