@@ -38,7 +38,8 @@ def test_links(page):
 
 
 def test_the_reference_lists_exactly_the_public_names():
-    public = {name for module in (nlme, nlme.events, nlme.pk, nlme.datasets, nlme.plot) for name in module.__all__}
+    modules = nlme, nlme.events, nlme.markov, nlme.pk, nlme.datasets, nlme.plot
+    public = {name for module in modules for name in module.__all__}
     listed = set(re.findall(r"`(\w+)`", (ROOT / "docs/reference.md").read_text()))
     assert listed - {"ValueError"} == public
     assert all(hasattr(nlme, name) for name in nlme.__all__)

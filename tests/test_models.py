@@ -18,11 +18,11 @@ pytestmark = pytest.mark.filterwarnings("error::torchnlme.SpeedWarning")
 
 
 def study(name):
-    subjects = 300 if name in ("binary", "ordinal", "survival", "joint") else 50
+    subjects = 300 if name in ("binary", "ordinal", "survival", "joint", "markov", "toxicity") else 50
     frame = design(
         subjects, [0, 0.5, 1, 2, 4, 8, 12, 24, 36], treated=np.arange(subjects) % 2, age=np.linspace(20, 80, subjects)
     )
-    if name in ("binary", "counts", "ordinal", "survival", "repeated_events"):
+    if name in ("binary", "counts", "ordinal", "survival", "repeated_events", "markov"):
         return frame
     frame["amt"] = 100.0 * (frame["time"] == 0) * (1 + frame["treated"])
     if name == "occasions":

@@ -3,12 +3,13 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import datasets, events, pk
+from . import datasets, events, markov, pk
 from ._data import Data, read_data
 from ._dosing.solver import ode
 from ._errors import DataError, DataWarning, FitWarning, ModelError, SpeedWarning
 from ._estimators.settings import SAEM
 from ._fitting import evaluate, fit
+from ._model.memory import previous
 from ._model.model import Model
 from ._model.ordinal import ordinal
 from ._model.parameters import LogitNormal, LogNormal, Normal, ProbitNormal, fixed
@@ -54,11 +55,13 @@ __all__ = [
     "fit_pyro",
     "fixed",
     "load",
+    "markov",
     "ode",
     "ordinal",
     "pk",
     "plot",
     "predict",
+    "previous",
     "read_data",
     "simulate",
     "to_pyro",

@@ -8,6 +8,7 @@ import torch
 from .._data.records import Endpoint, Records
 from .._errors import DataError, DataWarning, ModelError, listed, warn
 from .._model.hazard import Events
+from .memory_checks import check_memory
 from .model_density import ModelDensity
 from .outcomes import in_support, is_gaussian, prediction, row_log_density
 
@@ -39,6 +40,7 @@ def check_method(density: ModelDensity, method: str) -> None:
 
 
 def check_start(density: ModelDensity) -> None:
+    check_memory(density)
     for endpoint, distribution in density.distributions.items():
         _check_rows(density, endpoint, distribution)
     start = density.coordinates.start

@@ -48,7 +48,7 @@ class Compiled:
         graph, digest = outputs[0].graph, fingerprint(outputs)
         if graph.least_rows > table.lengths[0]:
             raise Untraceable(f"it reads {graph.least_rows} rows by position, and some subjects have fewer")
-        loops = any(loop.kind == "while" for loop in graph.loops)
+        loops = any(loop.kind == "while" and not loop.brief for loop in graph.loops)
         self.traits = Traits(loops, graph.counts_rows, graph.least_rows, graph.leeway)
         self._key = digest, kinds()
         self.is_new = self._key not in _kernels
@@ -70,11 +70,13 @@ class Compiled:
         if len(_kernels) > _MODELS_KEPT:
             _kernels.popitem(last=False)
 
-    def kernel(self, job: Job, function: Function) -> Kernel | str:
+    def kernel(self, job: Job, function: Function, columns: list[Hashable] | None = None) -> Kernel | str:
+        """`columns` are those of the job's cells, if it has more than the table."""
         with _tracing:
             if job not in self._kernels:
                 try:
-                    self._kernels[job] = Kernel(trace(function, self._columns, job.vectors), job.by_row, job.gradients)
+                    outputs = trace(function, columns or self._columns, job.vectors)
+                    self._kernels[job] = Kernel(outputs, job.by_row, job.gradients)
                 except Untraceable as reason:
                     self._kernels[job] = str(reason)
         return self._kernels[job]

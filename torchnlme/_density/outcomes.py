@@ -155,9 +155,9 @@ def in_support(distribution: Any, y: Tensor) -> Tensor:
     return y >= 0 if getattr(distribution, "positive", False) else distribution.support.check(y)
 
 
-def _well_defined(distribution: Any) -> Tensor | bool:
+def well_defined(distribution: Any) -> Tensor | bool:
     """Validation is off, and a negative rate or a probability above 1 would otherwise earn likelihood."""
-    valid: Tensor | bool = _well_defined(distribution.base_dist) if hasattr(distribution, "base_dist") else True
+    valid: Tensor | bool = well_defined(distribution.base_dist) if hasattr(distribution, "base_dist") else True
     for name, constraint in distribution.arg_constraints.items():
         value = vars(distribution).get(name)
         if isinstance(value, Tensor) and name != "logits" and not dist.constraints.is_dependent(constraint):
@@ -180,7 +180,7 @@ def row_log_density(distribution: dist.Distribution, rows: Observed) -> Tensor:
     else:
         # A category that does not exist must not be used as an index.
         y = torch.where(valid, rows.y, 0.0) if isinstance(distribution, dist.Categorical) else rows.y
-        valid = valid & _well_defined(distribution)
+        valid = valid & well_defined(distribution)
         density = distribution.log_prob(y)
         if rows.cens is not None:
             density = torch.where(rows.cens == 0, density, _censored_rows(distribution, rows, rows.cens))

@@ -8,6 +8,8 @@ import pandas as pd
 import torch
 
 from .._data import Records
+from .._data.records import Endpoint
+from .._errors import ModelError
 
 _ZERO_WHERE_MISSING = ("amt", "rate", "duration", "ii", "addl", "ss", "cmt", "mdv", "cens")
 
@@ -31,6 +33,7 @@ class Table:
         self.zero_in_padding: list[int] = []
         self.used: set[str] = set()
         self.memo: dict[Hashable, Any] = {}  # For what a model works out from the records at every call.
+        self.recalled: set[Endpoint] | frozenset[Endpoint] = set()  # Whose outcomes the model reads, by its own names.
         self._columns: list[np.ndarray] = []
         roles = {name: role for role, name in records.roles.items()}
         for name, column in records.columns.items():
@@ -44,6 +47,15 @@ class Table:
         self.positions[key] = len(self._columns)
         self.zero_in_padding += [len(self._columns)] * zero_in_padding
         self._columns.append(values)
+
+    def recall(self, endpoint: Endpoint) -> None:
+        """Note that the model reads this endpoint's outcomes. The set is frozen once a simulation relies on it."""
+        if isinstance(self.recalled, set):
+            self.recalled.add(endpoint)
+        elif endpoint not in self.recalled:
+            raise ModelError(
+                "The model reads earlier outcomes for some subjects only. Call nlme.previous outside any `if`."
+            )
 
     def matrix(self, dtype: torch.dtype, device: torch.device) -> torch.Tensor:
         matrix = np.empty((len(self.rows), len(self._columns)))

@@ -81,13 +81,15 @@ class Columns:
 
     def __init__(self, table: Table, cells: Tensor) -> None:
         self._table, self._cells = table, cells
+        self._fed_back: dict[Any, Tensor] = {}  # In a simulation: each row's last drawn outcome, by endpoint.
 
     def __getitem__(self, name: str) -> Any:
         records = self._table.records
         column = records.column(name)
         if key(column.name) == records.roles.get("y"):
             raise ModelError(
-                f"x.{name} is the outcome, which the model predicts and cannot read. Copy it to a new column."
+                f"x.{name} is the outcome, which the model predicts and cannot read. "
+                "For the last outcome before each row, use nlme.previous(x, first=...).y."
             )
         self._table.used.add(key(column.name))
         values = internal(self, key(column.name))

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from .forward import forward
-from .graph import Loop, Node, State, Untraceable
+from .graph import ROWS, Loop, Node, State, Untraceable, downstream, reachable
 from .symbolic import Rows, Symbolic, each
 from .trace import Tracer, active_tracer, placeholder
 
@@ -106,15 +106,16 @@ def _close(tracer: Tracer, states: list[np.ndarray], initial: Sequence[Tensor], 
 
 
 def while_loop(
-    condition: Callable[..., Tensor], body: Callable[..., Tensors], *state: Tensor, rounds: int = 0
+    condition: Callable[..., Tensor], body: Callable[..., Tensors], *state: Tensor, rounds: int = 0, brief: bool = False
 ) -> Tensors:
     """Replace `state` by `body(*state)` while `condition(*state)`, for each member of a batch on its own.
 
     Asking whether to go on makes a GPU wait for the host. A loop that is known to end within a few `rounds` runs
-    them all there instead.
+    them all there instead. A `brief` loop takes a few cheap rounds, so a model is not treated as a solver for it.
     """
     if tracer := active_tracer.get():
         loop = Loop(tracer.graph, "while")
+        loop.brief = brief
         states, current = _carry(tracer, loop, state)
         loop.condition = tracer.nodes(condition(*current)).item().truth()
         loop.free = (_close(tracer, states, state, body(*current)) | loop.condition.free) & ~loop.bit
@@ -147,3 +148,30 @@ def scan(step: Callable[[Tensors, Tensors], tuple[Tensors, Tensor]], state: Tens
         state, output = step(state, row)
         outputs.append(output)
     return torch.stack(outputs)
+
+
+def recurrence(function: Callable[[Tensor], tuple[Tensor, Tensor]], like: Tensor) -> Tensor:
+    """The output of `following, output = function(carried)`, where each row carries in the row before's `following`.
+
+    Both have the shape of `like`, with the rows first, and the first row carries in zeros. Unlike `scan`'s step, the
+    function works on all the rows at once. No row's results may depend on a later row of `carried`.
+
+    A trace has one generic row, so it closes the loop and takes a single pass. Plain torch repeats the function until
+    nothing changes, which settles at least one more row each time.
+    """
+    if tracer := active_tracer.get():
+        initial = (like.new_zeros(like.shape[1:]),)
+        (states,), _ = _carry(tracer, tracer.graph.rows, initial)
+        following, output = function(settled(placeholder(Symbolic(states[None].copy(), Rows(0)), like.dtype)))
+        needed = reachable([*tracer.nodes(following).flat])
+        if any(node.op == "final" and node.args[0].free == ROWS for node in downstream(states.flat, needed)):
+            raise Untraceable("it sums or indexes the rows of a value that depends on earlier outcomes")
+        _close(tracer, [states], initial, [following])
+        return output
+    carried = torch.zeros_like(like)
+    for _ in range(len(like)):
+        following, output = function(carried)
+        carried, earlier = torch.cat([carried[:1], following[:-1]]), carried
+        if not torch.func.debug_unwrap((carried != earlier) & ~(carried.isnan() & earlier.isnan())).any():
+            break
+    return output

@@ -54,6 +54,7 @@ class Loop:
 
     def __init__(self, graph: Graph, kind: Literal["rows", "while", "rewind"], free: int = 0) -> None:
         self.kind, self.free, self.bit = kind, free, 1 << len(graph.loops)
+        self.brief = False  # Whether it is known to end within a few cheap rounds.
         self.active = graph.leaf("active", self, self.bit)  # The lanes that take part in this round.
         graph.loops.append(self)
 

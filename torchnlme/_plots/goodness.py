@@ -12,7 +12,7 @@ from .._errors import listed
 from .._results.fit import Fit
 from .bins import automatic_bins
 from .canvas import BLUE, GREY, legend, logarithmic, observations, panels, points, title, trend
-from .study import Outcome, joined, outcomes, role_name
+from .study import Outcome, joined, outcomes, population_item, role_name
 
 _STANDARDISED = ("CWRES", "IWRES", "NPD", "NPDE", "WRES", "NWRES", "WRESI", "CWRESI", "EWRES", "ECWRES")
 
@@ -111,19 +111,21 @@ def residuals(fit: Fit, *items: str, individual: Literal["mode", "draw"] = "mode
         for outcome in shown
         for item in items or _usual_items(outcome, records.role("cens")[outcome.rows].any(), individual)
     ]
-    table = fit.table("PRED", "IPRED", *dict.fromkeys(item for _, item in rows), individual=individual, seed=seed)
+    # These two simulate whole histories, so they would follow a PRED that reads the observed one.
+    typical = {item: population_item(fit) if item in ("NPD", "NPDE") else "PRED" for _, item in rows}
+    table = fit.table(*dict.fromkeys([*typical.values(), "IPRED", *typical]), individual=individual, seed=seed)
     usable = np.isfinite(table.to_numpy())
     kept = [outcome.rows[records.scored] & usable[:, table.columns.get_loc(item)] for outcome, item in rows]
     drawn = [(*row, own) for row, own in zip(rows, kept) if own.any()]
     if not drawn:
-        raise ValueError(f"No observation has a value of {listed(table.columns[2:])}. NPD serves any outcome.")
+        raise ValueError(f"No observation has a value of {listed(typical)}. NPD serves any outcome.")
     columns = 2 + ("time" in records.roles)
     figure, axes = panels(columns * len(drawn), columns, 3.1, 2.5)
     for position, (outcome, item, own) in enumerate(drawn):
         row, values = axes[columns * position : columns * (position + 1)], table[item].to_numpy()[own]
         if "time" in records.roles:
             _scatter(row[0], records.role("time")[records.scored][own], values, role_name(records, "time"))
-        against, label = ("IPRED", "Individual") if item == "IWRES" else ("PRED", "Population")
+        against, label = ("IPRED", "Individual") if item == "IWRES" else (typical[item], "Population")
         _scatter(row[-2], table[against].to_numpy()[own], values, f"{label} prediction")
         _normal_quantiles(row[-1], values)
         reach = 1.08 * max(np.abs(values).max(), 3.0)

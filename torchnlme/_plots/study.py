@@ -7,6 +7,7 @@ import numpy as np
 
 from .._data import Records
 from .._data.records import Endpoint
+from .._density.memory_checks import remembered
 from .._model.hazard import Events, is_repeated
 from .._results.fit import Fit
 from .._results.origin import Origin
@@ -60,6 +61,11 @@ def outcomes(fit: Fit) -> list[Outcome]:
         )
         for endpoint, each in distributions.items()
     ]
+
+
+def population_item(fit: Fit) -> str:
+    """The population prediction that owes nothing to the outcomes. PRED does, where the model reads earlier ones."""
+    return "EPRED" if fit._origin.compute(remembered) else "PRED"
 
 
 def joined(*parts: str) -> str:

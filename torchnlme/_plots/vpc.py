@@ -16,7 +16,7 @@ from .._results.simulate import Simulation
 from .bins import bin_members, strata
 from .canvas import legend, panels, plain, title
 from .checks import Binned, Check, EventCurve, Percentiles, Share
-from .study import Outcome, joined, outcomes, role_name
+from .study import Outcome, joined, outcomes, population_item, role_name
 
 _VALUES_AT_ONCE = 4_000_000
 _LEAST_REPLICATES, _MOST_CATEGORIES = 20, 9
@@ -91,7 +91,7 @@ def _entries(records: Records, rows: np.ndarray) -> np.ndarray:
 def _population_predictions(fit: Fit) -> np.ndarray:
     records = fit._origin.records
     predicted = np.full(len(records), np.nan)
-    predicted[records.scored] = fit.table("PRED")["PRED"]
+    predicted[records.scored] = fit.table(population_item(fit)).iloc[:, 0]
     return predicted
 
 

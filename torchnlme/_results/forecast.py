@@ -12,6 +12,7 @@ from .._data import Data, Records, Source, as_records, read_data
 from .._data.roles import USUAL_NAMES
 from .._density.checks import check_start
 from .._density.jobs import PREDICTIONS
+from .._density.memory_checks import check_memory
 from .._density.model_density import ModelDensity
 from .._density.session import running
 from .._errors import DataWarning, warn
@@ -45,6 +46,7 @@ def _effects(model: Model, records: Records, draws: int, seed: int) -> tuple[np.
         starts = torch.stack([drawn.mean(1), torch.zeros_like(drawn[:, 0])], 1)
         u = torch.cat([final_modes(density, theta, starts)[:, None], drawn], 1)
     else:
+        check_memory(density, observed=False)
         u = torch.cat([zero[:, None], torch.randn(density.size, draws, density.dimension, generator=generator)], 1)
     order = np.argsort(density.table.subjects)
     return u.numpy()[order], density.individual(theta, u).numpy()[order]

@@ -6,6 +6,12 @@ import numpy as np
 
 from .._data import Records
 from .._data.roles import DOSE_DETAILS
+from .._density.model_density import ModelDensity
+
+
+def on_records(density: ModelDensity, records: Records) -> ModelDensity:
+    """The same model on other records, whose outcomes are not scored."""
+    return ModelDensity(density.coordinates.model, records, density.device, scoring=False)
 
 
 def with_times(records: Records, subjects: np.ndarray, times: np.ndarray) -> tuple[Records, np.ndarray, np.ndarray]:

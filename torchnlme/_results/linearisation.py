@@ -22,7 +22,7 @@ from .individual import normal_rows
 _VALUES_AT_ONCE = 4_000_000
 
 
-def _moments(subject: ModelSubject, inputs: Inputs) -> Tensor:
+def moments(subject: ModelSubject, inputs: Inputs) -> Tensor:
     """For each row: the prediction, then the mean and SD on the normal scale."""
     columns = subject.x._cells.new_zeros(subject.n_rows, 3)
     for endpoint, each in subject.distributions(inputs).items():
@@ -37,7 +37,7 @@ def _moments(subject: ModelSubject, inputs: Inputs) -> Tensor:
 
 def _with_slopes(subject: ModelSubject, inputs: Inputs, direction: Inputs) -> Tensor:
     """The same, then the derivatives of the last two."""
-    values, slopes, _ = along(lambda at: (_moments(subject, at), at.own), inputs, direction)
+    values, slopes, _ = along(lambda at: (moments(subject, at), at.own), inputs, direction)
     return torch.cat([values, slopes[:, 1:]], 1)
 
 
@@ -73,6 +73,10 @@ class Group:
         records = self.density.records
         return records.columns[records.roles[role]].values[self.rows]
 
+    def observations(self, values: np.ndarray) -> np.ndarray:
+        """From `[all the subjects' rows, ...]` to `[subjects, observations, ...]`."""
+        return values[self._kept].reshape(*self.rows.shape, *values.shape[1:])
+
     def at(self, u: Tensor, in_u: bool = True, in_theta: bool = False) -> Rows:
         """`u` is `[subjects, draws, dimension]`, with one draw if there are derivatives."""
         density, subjects = self.density, self.subjects
@@ -87,8 +91,8 @@ class Group:
             joined = torch.cat([torch.zeros_like(inputs), torch.cat(directions, 2).mT], 1)
             values = density.run(Job(_with_slopes, 2, by_row=True), inputs, joined, subjects=subjects).numpy()
         else:
-            values = density.run(Job(_moments, by_row=True), inputs, subjects=subjects).numpy()
-        values = np.moveaxis(values[self._kept].reshape(*self.rows.shape, *values.shape[1:]), -1, 0)
+            values = density.run(Job(moments, by_row=True), inputs, subjects=subjects).numpy()
+        values = np.moveaxis(self.observations(values), -1, 0)
         fields = [*values[:3, :, :, 0], *values[3:, :, :, 1:]] if in_u else [*values, values[:0], values[:0]]
         return Rows(*fields)
 

@@ -9,6 +9,7 @@ from .._data import Records, Source, as_records
 from .._data.records import endpoint_name
 from .._density.checks import warn_of_gaps
 from .._density.jobs import PREDICTIONS
+from .._density.memory_checks import check_memory
 from .._density.model_density import ModelDensity
 from .._density.session import running
 from .._errors import DataError, listed
@@ -70,6 +71,7 @@ def predict(model: Model, data: Source) -> pd.Series:
     records = as_records(data)
     with running():
         density = ModelDensity(model, records, CPU, scoring=False)
+        check_memory(density, observed=bool(records.scored.any()))
         values = predictions(density, density.coordinates.start, density.zeros(1, 1, density.dimension))[:, 0]
     warn_of_gaps(density, np.isnan(values) & (records.evid == 0) & (row_endpoints(density) >= 0))
     return pd.Series(values, index=row_index(records), name="PRED")

@@ -7,10 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._density.memory_checks import given_rows, remembered
 from .._density.model_density import ModelDensity
 from .._density.outcomes import is_gaussian
 from .._model.hazard import Events
-from .linearisation import Group, Rows, groups, weighted_rows
+from .feedback import as_recorded, by_row_given, draw_with_feedback
+from .linearisation import Group, Rows, groups, moments, weighted_rows
 from .simulate import draw_outcomes
 
 # Where NONMEM has several names for one thing.
@@ -60,6 +62,7 @@ class _Items:
 
     def __init__(self, group: Group, u: Tensor, method: str, draws: Tensor | None, rng: np.random.Generator) -> None:
         self.group, self.u, self.draws, self.rng = group, u[:, None], draws, rng
+        self.remembers = bool(remembered(group.density))
         self.interaction, self.first_order = method not in ("fo", "foce"), method == "fo"
 
     @cached_property
@@ -74,6 +77,12 @@ class _Items:
     def _drawn(self) -> Rows:
         assert self.draws is not None
         return self.group.at(self.draws, in_u=False)
+
+    @cached_property
+    def _fed_back(self) -> np.ndarray:
+        """Simulated outcomes on all the subjects' rows, for a model that reads its earlier ones."""
+        assert self.draws is not None
+        return draw_with_feedback(self.group.density, self.draws, self.group.subjects)
 
     @property
     def _conditional(self) -> Rows:
@@ -105,7 +114,13 @@ class _Items:
         return self._own.prediction
 
     def EPRED(self) -> np.ndarray:
-        return self._drawn.prediction.mean(-1)
+        if not self.remembers:
+            return self._drawn.prediction.mean(-1)
+        assert self.draws is not None
+        density, subjects = self.group.density, self.group.subjects
+        recorded = as_recorded(density.records, density.table.rows_of(subjects.numpy()), self._fed_back)
+        predictions = by_row_given(density, moments, self.draws, subjects, recorded)[..., 0]
+        return self.group.observations(predictions.mean(1).numpy())
 
     def CPRED(self) -> np.ndarray:
         mean = self._back_to_zero(self._conditional.loc, self._conditional.loc_slopes)
@@ -152,6 +167,8 @@ class _Items:
 
     def _simulated(self) -> np.ndarray:
         assert self.draws is not None
+        if self.remembers:
+            return self.group.observations(self._fed_back)
         density, rows = self.group.density, self.group.rows
         simulated = np.full((*rows.shape, self.draws.shape[1]), np.nan)
         for endpoint, each in density.distributions.items():
@@ -169,7 +186,7 @@ class _Items:
         lower, upper, count = below.copy(), below.copy(), rows.loc.shape[-1]
         for endpoint, each in density.distributions.items():
             own = density.records.endpoints[endpoint][group.rows]
-            if not is_gaussian(each) or each.event_shape or getattr(each, "positive", False):
+            if self.remembers or not is_gaussian(each) or each.event_shape or getattr(each, "positive", False):
                 simulated, y = self._simulated()[own], group.y[own][:, None]
                 lower[own], upper[own] = (
                     np.where(np.isnan(simulated), np.nan, side).mean(-1) for side in (simulated < y, simulated <= y)
@@ -221,4 +238,6 @@ def residuals(
                     for name in wanted:
                         torch.default_generator.manual_seed(seed * 1_000_003 + number)
                         columns[name][group.rows] = items.item(name)
+    if "NPD" in columns:
+        columns["NPD"][given_rows(density)] = np.nan
     return columns

@@ -10,13 +10,14 @@ from torch import Tensor
 
 from .._data import Records
 from .._data.records import Endpoint
+from .._density.memory_checks import remembered
 from .._density.model_density import ModelDensity
 from .._density.population import Inputs
 from .._density.subject import ModelSubject
 from .._errors import ModelError
 from .._model.hazard import Events, is_repeated
-from .grid import with_times
-from .predict import CPU
+from .feedback import as_recorded, by_row_given
+from .grid import on_records, with_times
 
 _GRID = np.union1d(
     np.linspace(0, 1, 200)[1:], np.geomspace(1e-8, 1, 120)
@@ -58,8 +59,13 @@ def _marks_a_change(records: Records) -> np.ndarray:
     return differs
 
 
-def simulate_events(density: ModelDensity, key: Any, endpoint: Endpoint, u: Tensor) -> pd.DataFrame:
-    """The endpoint's new rows: `replicate`, the `row` to copy, `time`, `y`, and a `place` among the file's rows."""
+def simulate_events(
+    density: ModelDensity, key: Any, endpoint: Endpoint, u: Tensor, outcomes: np.ndarray
+) -> pd.DataFrame:
+    """The endpoint's new rows: `replicate`, the `row` to copy, `time`, `y`, and a `place` among the file's rows.
+
+    `outcomes` is `[rows of the file, replicates]`, and holds the draws of any endpoint that the model reads.
+    """
     records, events, replicates = density.records, density.returned[key], u.shape[1]
     rng = np.random.default_rng(int(torch.randint(2**62, ())))
     repeated = is_repeated(events, records, endpoint)
@@ -70,12 +76,14 @@ def simulate_events(density: ModelDensity, key: Any, endpoint: Endpoint, u: Tens
     ends = _ends(time[first], time[last], (y[last] > 0) & (not repeated), (len(first), replicates), rng)
     grid = time[first, None] + (ends.max(1) - time[first])[:, None] * _GRID
     fine, source, new = with_times(records, np.repeat(owners, len(_GRID)), grid.ravel())
-    # The new rows are at risk like the endpoint's own.
-    fine.scored = np.where(new, True, records.endpoints[endpoint][source])
+    # The new rows are at risk like the endpoint's own. Other observations stay only if the model reads them.
+    read = remembered(density)
+    fine.scored = new | np.any([records.endpoints[each] for each in (endpoint, *read)], axis=0)[source]
+    recorded = as_recorded(records, np.arange(len(records)), outcomes) if read else outcomes
     if "endpoint" in records.roles:
         column = fine.columns[records.roles["endpoint"]]
         column.values = np.where(new, records.columns[records.roles["endpoint"]].values[first[0]], column.values)
-    followed = ModelDensity(density.coordinates.model, fine, CPU, scoring=False)
+    followed = on_records(density, fine)
     position, original = np.argsort(followed.table.subjects), np.argsort(density.table.subjects)
     fine_time = fine.role("time")
     stays = records.endpoints[endpoint] & ((y == 0) | events.interval | _marks_a_change(records))
@@ -83,7 +91,8 @@ def simulate_events(density: ModelDensity, key: Any, endpoint: Endpoint, u: Tens
     for owner, entry, final, end in zip(owners, first, last, ends):
         unit = int(position[owner])
         own = followed.table.rows[slice(*followed.table.starts[unit : unit + 2])]
-        gains = followed.by_row(_Exposure(key, endpoint), u[original[owner]][None], torch.tensor([unit]))
+        job = _Exposure(key, endpoint), u[original[owner]][None], torch.tensor([unit])
+        gains = by_row_given(followed, *job, recorded[source[own]]) if read else followed.by_row(*job)
         totals, knots = gains[..., 0].cumsum(0).numpy().T, fine_time[own]
         if not (totals[:, -1] < (_MOST_EVENTS if repeated else np.inf)).all():
             raise ModelError(
