@@ -58,11 +58,38 @@ def test_an_autoregression_has_its_moments_whatever_was_observed(monkeypatch):
     assert_mean((y - powers.cumsum()) ** 2, 0.25 * (powers**2).cumsum() + 0.09 * powers.cumsum() ** 2)
 
 
-def test_a_random_walk_takes_one_pass(monkeypatch):
-    passes, by_row = [], copies.Copies.by_row
-    monkeypatch.setattr(copies.Copies, "by_row", lambda self, task: passes.append(task) or by_row(self, task))
+@pytest.fixture
+def passes(monkeypatch):
+    tasks, by_row = [], copies.Copies.by_row
+    monkeypatch.setattr(copies.Copies, "by_row", lambda self, task: tasks.append(task) or by_row(self, task))
+    return tasks
+
+
+def test_a_random_walk_takes_one_pass(passes):
     assert_standard_normal(innovations(paths(nlme.simulate(autoregression(1.0), design(2, range(2000))), 2000), 1.0))
     assert len(passes) == 1
+
+
+def test_heavy_tails_take_few_passes(passes):
+    model = build(lambda m, p, x: dist.StudentT(4.0, 1 + p.kept * nlme.previous(x, 0).y, 0.5), kept=constant(0.8))
+    z = innovations(paths(nlme.simulate(model, design(10, range(2000)).assign(y=50.0)), 2000))
+    assert_standard_normal(stats.norm.ppf(stats.t.cdf(z, 4)))
+    assert len(passes) < 100
+
+
+def test_a_truncated_normal():
+    y = paths(
+        nlme.simulate(autoregression(-0.8, error=nlme.AdditiveError(0.5, positive=True)), design(3000, range(6))), 6
+    )
+    z = innovations(y, -0.8)
+    assert_standard_normal(stats.norm.ppf(stats.truncnorm.cdf(z, z - y / 0.5, np.inf)))
+
+
+def test_a_support_that_follows_the_last_outcome():
+    model = build(lambda m, p, x: dist.Binomial(nlme.previous(x, 20).y, p.kept), kept=constant(0.8))
+    y = paths(nlme.simulate(model, design(3000, range(6)).assign(y=20)), 6)
+    assert (np.diff(y) <= 0).all()
+    assert_mean(y, 20 * 0.8 ** np.arange(1, 7))
 
 
 @pytest.mark.filterwarnings("ignore:.*comes back")

@@ -20,6 +20,10 @@ def _product(left: Tensor, right: Tensor) -> Tensor:
     return (left[:, :, None] * right).sum(1)
 
 
+def _unfinished(_: Tensor, remaining: Tensor) -> Tensor:
+    return remaining > 0
+
+
 def transition_matrix(amounts: dict[Pair, Tensor], size: int) -> Tensor:
     """exp(Q t), from the scalars q[i, j] t of the allowed transitions. It is NaN if any is negative or infinite.
 
@@ -39,13 +43,16 @@ def transition_matrix(amounts: dict[Pair, Tensor], size: int) -> Tensor:
     shifted = torch.stack([torch.stack([amounts.get((start, end), zero) for end in states]) for start in states])
     shifted = shifted * torch.exp2(-squarings)
 
-    series = identity = torch.eye(size, dtype=given.dtype, device=given.device)
-    for order in range(size - 1 + _SPARE_TERMS, 0, -1):
-        series = identity + _product(shifted, series) / order
+    identity = torch.eye(size, dtype=given.dtype, device=given.device)
+
+    def horner(series: Tensor, order: Tensor) -> Tensors:
+        return identity + _product(shifted, series) / order, order - 1
 
     def square(matrix: Tensor, remaining: Tensor) -> Tensors:
         # Each squaring would double the rounding error in a row's sum.
         return _normalised(_product(matrix, matrix)), remaining - 1
 
-    matrix, _ = while_loop(lambda _, remaining: remaining > 0, square, _normalised(series), squarings, brief=True)
+    # Written out, the series would take minutes to compile for six states.
+    series, _ = while_loop(_unfinished, horner, identity, given.new_full((), size - 1 + _SPARE_TERMS), brief=True)
+    matrix, _ = while_loop(_unfinished, square, _normalised(series), squarings, brief=True)
     return torch.where(valid, matrix, torch.nan)

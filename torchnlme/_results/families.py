@@ -67,18 +67,22 @@ def normal_errors(density: ModelDensity, example: Any, loc: Tensor, scale: Tenso
     return z
 
 
-def sample(density: ModelDensity, example: Any, values: Tensor, rows: np.ndarray) -> np.ndarray:
-    """`[rows, replicates]` outcomes, from `[rows, replicates, arguments]` on these rows of the file."""
+def rebuilt(example: Any, values: Tensor) -> Any:
+    """The distribution of the example's family that has these `[..., arguments]`."""
     found = arguments(example)
     assert found
     kind, names = found
-    if kind is dist.Categorical:
-        return dist.Categorical(logits=values).sample().numpy()
-    if kind in (dist.Normal, dist.LogNormal):
+    return kind(logits=values) if kind is dist.Categorical else kind(**dict(zip(names, values.unbind(-1))))
+
+
+def sample(density: ModelDensity, example: Any, values: Tensor, rows: np.ndarray) -> np.ndarray:
+    """`[rows, replicates]` outcomes from `[..., arguments]`. Correlated residuals need the file's `rows`."""
+    distribution = rebuilt(example, values)
+    if type(distribution) in (dist.Normal, dist.LogNormal):
         loc, scale = values.unbind(-1)
         drawn = loc + scale * normal_errors(density, example, loc, scale, rows)
-        return (drawn.exp() if kind is dist.LogNormal else drawn).numpy()
-    return kind(**dict(zip(names, values.unbind(-1)))).sample().numpy()
+        return (drawn.exp() if isinstance(distribution, dist.LogNormal) else drawn).numpy()
+    return distribution.sample().numpy()
 
 
 def sample_plainly(key: Any, subject: ModelSubject, inputs: Inputs) -> Tensor:

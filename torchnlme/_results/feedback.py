@@ -3,9 +3,9 @@
 A categorical, binary or normal outcome is a simple function of its distribution and of a variate that is drawn in
 advance. So it is drawn inside the model's own loop over the rows, in one pass.
 
-Torch must draw any other. All its rows are drawn at once, and then those whose distribution this has changed are drawn
-again, until none has. Whether a draw is kept depends on earlier rows alone, so the result is exactly that of drawing
-row by row. Each pass settles at least one more row; and for counts, where a new draw often repeats the old, most.
+Torch must draw any other. All its rows are drawn at once. That changes their distributions, so the draws are moved to
+the new ones, and so on until none moves. A row's distribution depends on earlier rows alone, so the result is exactly
+that of drawing row by row. Each pass settles at least one more row, and most of the rest if the process forgets.
 """
 
 from collections.abc import Callable
@@ -30,7 +30,8 @@ from .._errors import ModelError
 from .._model.hazard import Events
 from .._native.control import recurrence
 from .censoring import SIDES, censoring, is_beyond
-from .families import Arguments, arguments, normal_errors, refuse_undefined, sample, sample_plainly
+from .coupling import coupled
+from .families import Arguments, arguments, normal_errors, rebuilt, refuse_undefined, sample, sample_plainly
 
 _NORMAL = dist.Normal, dist.LogNormal
 _EXTRA = 1 + 2 * len(SIDES)  # The columns that a draw needs: its variate, and each side's limit and reach.
@@ -59,6 +60,12 @@ def _quantile(distribution: Any, variate: Tensor) -> Tensor:
         total = cumulative[..., -1]
         drawn = (cumulative[..., :-1] <= (variate * total)[:, None]).sum(-1)
     return torch.where((total >= 0) & well_defined(distribution), drawn.to(variate.dtype), torch.nan)
+
+
+def _valid(example: Any, values: Tensor) -> Tensor:
+    """Of `[..., arguments]`. A normal outcome may have no spread, as with a proportional error before any dose."""
+    defined = ~values.isnan().any(-1)
+    return defined if _family(example) in _NORMAL else defined & well_defined(rebuilt(example, values))
 
 
 def _limits(records: Records) -> np.ndarray:
@@ -134,31 +141,37 @@ class _Histories:
             copies.write(("extra", number), own, values)
 
     def _redraw(self, endpoint: Endpoint, passes: int = 0) -> bool:
-        """Draw the rows whose distribution may have changed since their last draw. Gives whether there were any."""
+        """Bring the outcomes into line with their present distributions. Gives whether a later row may now be out."""
         copies, own, example = self.copies, self.own[endpoint], self._example(endpoint)
-        key, found = self.density.key_of(endpoint), arguments(example)
-        if found is None:
-            changed = (copies.turns[own] >= passes)[:, None]
-            drawn = copies.each(partial(sample_plainly, key))[own].numpy()
-        else:
-            values, before = copies.by_row(Arguments(key))[own], self._arguments.get(endpoint)
-            same = torch.tensor(False) if before is None else values.isclose(before, 0, 0, equal_nan=True).all(-1)
-            changed, self._arguments[endpoint] = ~same.numpy(), values
-            drawn = self._sample(example, values, copies.rows[own])
-        self._set(endpoint, np.where(changed, drawn, self.outcomes[own]))
-        return bool(changed.any())
+        key, outcomes = self.density.key_of(endpoint), self.outcomes[own]
+        if arguments(example) is None:
+            unsettled = (copies.turns[own] >= passes)[:, None]
+            self._set(endpoint, np.where(unsettled, copies.each(partial(sample_plainly, key))[own], outcomes))
+            return bool(unsettled.any())
+        old, new = self._arguments.get(endpoint), copies.by_row(Arguments(key))[own]
+        self._arguments[endpoint] = new
+        if old is None:
+            self._set(endpoint, self._sample(endpoint, new).numpy())
+            return True
+        changed = (old != new).any(-1)
+        old, new, before = old[changed], new[changed], torch.from_numpy(outcomes)[changed]
+        after, both = before.clone(), ~before.isnan() & _valid(example, new)
+        after[both] = coupled(example, partial(self._sample, endpoint), old[both], new[both], before[both])
+        after[~both] = self._sample(endpoint, new[~both])
+        outcomes[changed.numpy()] = after.numpy()
+        self._set(endpoint, outcomes)
+        return not torch.allclose(after, before, 0, 0, equal_nan=True)
 
-    def _sample(self, example: Any, values: Tensor, rows: np.ndarray) -> np.ndarray:
+    def _sample(self, endpoint: Endpoint, values: Tensor) -> Tensor:
         """NaN where the arguments are invalid. That is no error yet: it may come from a draw that will be replaced."""
-        kind, names = arguments(example) or (None, [])
-        valid = ~values.isnan().any(-1)
-        if kind and kind not in (dist.Categorical, *_NORMAL):
-            valid &= well_defined(kind(**dict(zip(names, values.unbind(-1)))))
+        example = self._example(endpoint)
+        valid = _valid(example, values)
         if not valid.any():
-            return np.full(valid.shape, np.nan)
-        harmless = values[tuple(valid.nonzero()[0])]
-        drawn = sample(self.density, example, torch.where(valid[..., None], values, harmless), rows)
-        return np.where(valid.numpy(), drawn, np.nan)
+            return torch.full(valid.shape, torch.nan)
+        if not valid.all():
+            values = torch.where(valid[..., None], values, values[valid][0])
+        drawn = sample(self.density, example, values, self.copies.rows[self.own[endpoint]])
+        return torch.where(valid, torch.from_numpy(drawn).to(values.dtype), torch.nan)
 
     def draw(self) -> np.ndarray:
         density, copies = self.density, self.copies
