@@ -8,6 +8,7 @@ import torch
 from .._data.records import Endpoint, Records
 from .._errors import DataError, DataWarning, ModelError, listed, warn
 from .._model.hazard import Events
+from .memory_checks import check_memory, check_transitions
 from .model_density import ModelDensity
 from .outcomes import in_support, is_gaussian, prediction, row_log_density
 
@@ -43,13 +44,16 @@ def check_start(density: ModelDensity) -> None:
     members = density.members
     for member in members:
         _check_same_outcomes(members[0], member)
+        check_memory(member, transitions=len(members) == 1)
         for endpoint, distribution in member.distributions.items():
             _check_rows(member, endpoint, distribution)
     impossible = np.stack([_impossible(member) for member in members])
     for member, own in zip(members, impossible):
         failed = own & (impossible.all(0) | own.all() | _unpredicted(member, own))
         if failed.any():
-            _explain(member, int(np.flatnonzero(failed)[density.table.subjects[failed].argmin()]))
+            position = int(np.flatnonzero(failed)[density.table.subjects[failed].argmin()])
+            check_transitions(member, density.records.subject == density.table.subjects[position])
+            _explain(member, position)
     warn_of_gaps(density, np.zeros(len(density.records), dtype=bool))
 
 

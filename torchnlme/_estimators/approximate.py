@@ -13,9 +13,9 @@ from .._density.mixture_density import AnyModelDensity
 from .._density.prior import Near
 from .._errors import ModelError
 from .._samplers.classes import NEGLIGIBLE, Classes
-from .._samplers.importance import Derivatives, integrate
+from .._samplers.importance import Derivatives
 from .._samplers.modes import find_modes, pick
-from .._samplers.sampler import Sampler
+from .._samplers.retries import quick_integral
 from .estimate import Estimate, shortfall
 from .landscape import Spot
 from .method import Position
@@ -246,7 +246,7 @@ class Approximated:
             each_loglik=each_loglik,
             probabilities=self.density.probabilities(point.each).view(len(each_loglik), -1),
             centre=point.modes,
-            moments=self._moments(point),
+            moments=quick_integral(self.density, point.theta, point.modes, self._generator).each_moments,
             information=state.information + point.prior.information,
             outer=point.outer + prior_information(point.prior),
             covariance=quadratic.covariance if quadratic.concave else np.full_like(state.information, np.nan),
@@ -269,14 +269,6 @@ class Approximated:
             return ""
         who = self.density.named(flat)
         return f"Laplace's approximation breaks down for subject {who}, whose mode is flat; 'saem' does not need it"
-
-    def _moments(self, point: Point) -> Tensor:
-        """The exact conditional moments. A first estimate fits the proposals."""
-        density, generator = self.density, self._generator
-        sampler = Sampler.at_first(density, point.theta, point.modes, generator)
-        sampler = integrate(density, sampler, point.theta, generator, information=False)[1]
-        sampler = sampler.with_points(sampler.allocation.points * (2 if density.dimension else 1))
-        return integrate(density, sampler, point.theta, generator, information=False)[0].each_moments
 
 
 def _from_scores(point: Point, n_subjects: int) -> np.ndarray:

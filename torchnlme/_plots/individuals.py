@@ -9,12 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._data import Records
+from .._density.model_density import ModelDensity
 from .._density.session import running
 from .._errors import listed
 from .._model.model import Model
 from .._native.state import leaving_torch_as_found
+from .._results.classes import likeliest
 from .._results.fit import Fit
-from .._results.forecast import row_predictions
+from .._results.forecast import Effects, row_predictions
 from .._results.grid import with_times
 from .._results.origin import standardised_modes
 from .canvas import BLUE, GREY, INK, legend, logarithmic, observations, panels, plain, title
@@ -35,10 +37,10 @@ class _Curves(NamedTuple):
 
 
 @leaving_torch_as_found
-def _predict(model: Model, records: Records, u: np.ndarray, shown: list[Outcome]) -> np.ndarray:
+def _predict(model: Model, records: Records, effects: Effects, shown: list[Outcome]) -> np.ndarray:
     """For events, the expected number since the subject's first row."""
     with running():
-        density, values = row_predictions(model, records, np.stack([0 * u, u], 1))
+        density, values = row_predictions(model, records, effects.after_the_typical())
     keys = list(density.returned)
     return values[..., [keys.index(each.endpoint) if len(keys) > 1 else 0 for each in shown]]
 
@@ -75,15 +77,18 @@ def _curves(fit: Fit, shown: list[Outcome]) -> list[_Curves]:
     only if it passes through the predictions of the data as it stands.
     """
     model, records = fit._origin.model, fit._origin.records
-    u = fit._origin.compute(
-        lambda density: standardised_modes(density, fit._summary).numpy()[np.argsort(density.table.subjects)]
-    )
-    exact, found = _predict(model, records, u, shown), []
+
+    def at_the_modes(density: ModelDensity) -> Effects:
+        u = standardised_modes(density, fit._summary).numpy()[np.argsort(density.table.subjects)]
+        return Effects(u[:, None], likeliest(density.coordinates, fit._summary)[:, None])
+
+    effects = fit._origin.compute(at_the_modes)
+    exact, found = _predict(model, records, effects, shown), []
     scored = np.stack([each.rows for each in shown], 1)[:, None]
     size = np.where(scored & np.isfinite(exact), np.abs(exact), 0.0).max((0, 1))
     for from_zero in (False,) if records.is_dose.any() else (True, False):
         fine, source, new = _refined(records, from_zero)
-        values, own = _predict(model, fine, u, shown), source[~new]
+        values, own = _predict(model, fine, effects, shown), source[~new]
         differs = ~np.isclose(values[~new], exact[own], rtol=1e-3, atol=1e-5 * size, equal_nan=True) & scored[own]
         valid = np.bincount(records.subject[own], differs.any((1, 2))) == 0
         found.append(_Curves(fine.subject, fine.role("time"), values, valid))

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from .._data import Records
 from .._data.cells import Column
+from .._results.classes import uses_effect
 from .._results.fit import Fit
 from .bins import MOST_LEVELS, level_name
 from .canvas import BLUE, GREY, INK, ORANGE, legend, panels, plain, points, title, trend
@@ -104,7 +105,8 @@ def random_effects(
     width = 1 + len(columns)
     figure, axes = panels(len(names) * width, width if columns else 4, 2.3, 1.9)
     for position, name in enumerate(names):
-        row, eta = axes[width * position : width * (position + 1)], table[f"eta_{name}"].to_numpy()
+        used = uses_effect(summary, name)
+        row, eta = axes[width * position : width * (position + 1)], table[f"eta_{name}"].to_numpy()[used]
         omega, last = summary.history[-1][summary.names.index(f"omega_{name}")], position == len(names) - 1
         reach = 1.08 * max(np.abs(eta).max(), 3 * omega) or 1.0
         _distribution(row[0], eta, omega, reach)
@@ -114,7 +116,7 @@ def random_effects(
             text = f"shrinkage {round(100 * shrinkage)}%"
             row[0].text(1, 1, text, transform=row[0].transAxes, ha="right", va="top", fontsize="small")
         for each, column, (values, varies) in zip(row[1:], columns, subjects):
-            _against(each, column, values, eta, last)
+            _against(each, column, values[used], eta, last)
             each.tick_params(labelleft=False)
             each.set_xlabel((plain(column.name) + " (first value)" * varies) * last)
         for each in row:

@@ -16,12 +16,12 @@ from torch.utils._pytree import tree_map_only
 from .._density.session import running
 from .._errors import ModelError
 from .._estimators.estimate import Estimate
-from .._estimators.run import run_saem
+from .._estimators.run import run_saem, seeded
 from .._estimators.settings import SAEM
 from .._native.control import hessian
 from .._native.state import leaving_torch_as_found
 from .._progress import Progress
-from .._results.draws import as_table, draw_for_table
+from .._results.draws import as_table, draw_effects, quality
 from .._results.fit import Fit
 from .._results.summary import Summary, about_estimates, announce
 from .._samplers.modes import find_modes
@@ -256,9 +256,11 @@ class PyroFit(Fit):
     def conditional_draws(self, draws: int = 1000, *, seed: int = 0) -> pd.DataFrame:
         density, theta, dtype = self._pyro
         with _own_store(), running(dtype):
-            u, quality = draw_for_table(density, theta, draws, seed)
-            values = density.individual(theta, u).movedim(-1, 0).cpu().numpy()
-        return as_table(dict(zip(density.columns, values)) | quality, self._summary.ids, density.layout.plate, draws)
+            drawn = draw_effects(density, theta, draws, seeded(density, seed))
+            values = density.individual(theta, drawn.u).movedim(-1, 0).cpu().numpy()
+        return as_table(
+            dict(zip(density.columns, values)) | quality(drawn), self._summary.ids, density.layout.plate, draws
+        )
 
 
 @leaving_torch_as_found

@@ -1,7 +1,7 @@
 """What a fit says about a mixture's classes: whose they are, and whether one is empty or two coincide."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._density.coordinates import AT_BOUND, AT_EDGE, UNIDENTIFIED
 from .._density.mixture_density import AnyModelDensity
+from .._density.model_density import ModelDensity
 from .._density.population import Population
 from .._density.shares import Shares
 from .._estimators.estimate import Estimate
@@ -35,12 +36,42 @@ def class_columns(population: Population, members: np.ndarray) -> dict[str, np.n
     return {shares.name: classes[..., number] for number, shares in enumerate(population.mixtures)}
 
 
-def likeliest(population: Population, individual: dict[str, np.ndarray], count: int) -> np.ndarray:
-    """The reverse, for the `count` subjects of a fit. Without a mixture, all are in class 0."""
-    members = np.zeros(count, dtype=int)
+def likeliest(population: Population, summary: Summary) -> np.ndarray:
+    """The reverse, for the subjects of a fit. Without a mixture, all are in class 0."""
+    members = np.zeros(len(summary.ids), dtype=int)
     for shares in population.mixtures:
-        members = members * shares.size + individual[shares.name]
+        members = members * shares.size + summary.individual[shares.name]
     return members
+
+
+def class_shares(density: ModelDensity, subjects: Tensor) -> np.ndarray:
+    """`[subjects, classes]`: their probabilities before any of their outcomes are seen, at the model's own values."""
+    population = density.coordinates
+    if not population.mixtures:
+        return np.ones((len(subjects), 1))
+    inputs = population.means(population.start, subjects).expand(len(subjects), -1)
+    return torch.stack([population.log_share(inputs, k) for k in range(len(population.classes))], 1).exp().numpy()
+
+
+def drawn_from(probabilities: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """`[subjects, count]` classes. If there is only one, no random number is used."""
+    if probabilities.shape[1] == 1:
+        return np.zeros((len(probabilities), count), dtype=int)
+    ends = probabilities.cumsum(1)
+    return (rng.random((len(ends), count, 1)) * ends[:, None, -1:] >= ends[:, None, :-1]).sum(2)
+
+
+def draw_classes(density: ModelDensity, subjects: Tensor, count: int, rng: np.random.Generator) -> np.ndarray:
+    return drawn_from(class_shares(density, subjects), count, rng)
+
+
+def picked(members: np.ndarray, each: Iterable[np.ndarray]) -> np.ndarray:
+    """From an array for each class in turn, the elements of the classes that `members` names."""
+    arrays = iter(each)
+    chosen = next(arrays)
+    for member, values in enumerate(arrays, 1):
+        chosen = np.where(members == member, values, chosen)
+    return chosen
 
 
 def uses_effect(summary: Summary, name: str) -> np.ndarray:

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._data import Records
 from .._data.sheet import key
 from .._density.density import Result
+from .._density.mixture_density import over_classes
 from .._density.model_density import ModelDensity
 from .._density.population import Inputs
 from .._density.session import running
@@ -19,7 +20,8 @@ from .._density.subject import ModelSubject
 from .._errors import listed
 from .._model.model import Model
 from .._native.state import leaving_torch_as_found
-from .individual import normal_rows
+from .classes import likeliest
+from .individual import normal_in_every_class
 from .predict import CPU, by_file_row, row_index
 from .residuals import ANY_OUTCOME, NORMAL_ONLY, SYNONYMS, residuals
 from .summary import Summary
@@ -84,7 +86,8 @@ def table(
                 for name, role in {"ID": "id", "TIME": "time", "DVID": "endpoint", "DV": "y", "CENS": "cens"}.items()
                 if role in records.roles
             ]
-            weighted = summary.n_normal and not any(each.event_shape for each in density.distributions.values())
+            kinds = (each for member in density.members for each in member.distributions.values())
+            weighted = summary.n_normal and not any(each.event_shape for each in kinds)
             names = (*labels, "PRED", "IPRED", *(("IWRES", "CWRES") if weighted else ()))
         columns = {name: None if name.upper() in ITEMS else _labels(records, summary, name) for name in names}
         items = {name: SYNONYMS.get(name.upper(), name.upper()) for name, values in columns.items() if values is None}
@@ -96,16 +99,19 @@ def table(
         if individual == "draw":
             from .draws import draw_effects
 
-            u = draw_effects(density, density.coordinates.start, 1, torch.Generator().manual_seed(seed))[:, 0]
+            drawn = draw_effects(
+                over_classes(density), density.coordinates.start, 1, torch.Generator().manual_seed(seed)
+            )
+            u, members = drawn.u[:, 0], drawn.members[np.argsort(density.table.subjects), 0]
         else:
-            u = standardised_modes(density, summary)
+            u, members = standardised_modes(density, summary), likeliest(density.coordinates, summary)
         computed = residuals(
-            density, u, summary.method, [item for item in items.values() if item != "OBJI"], replicates, seed
+            density, u, members, summary.method, [item for item in items.values() if item != "OBJI"], replicates, seed
         )
         for name in (name for name, each in density.coordinates.declared.items() if each.iov and name in columns):
             values = density.by_row(_ByRow(name), u[:, None])
             columns[name] = by_file_row(density, values)[:, 0, 0]
-        counts = np.bincount(records.subject, normal_rows(density))
+        counts = np.bincount(records.subject, normal_in_every_class(density))
         computed["OBJI"] = (-2 * summary.each_loglik - counts * math.log(2 * math.pi))[records.subject]
     chosen = {
         name: (computed[items[name]] if values is None else values)[records.scored] for name, values in columns.items()

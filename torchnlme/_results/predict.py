@@ -9,11 +9,13 @@ from .._data import Records, Source, as_records
 from .._data.records import endpoint_name
 from .._density.checks import warn_of_gaps
 from .._density.jobs import PREDICTIONS
+from .._density.memory_checks import check_memory
 from .._density.model_density import ModelDensity
 from .._density.session import running
 from .._errors import DataError, listed
 from .._model.model import Model
 from .._native.state import leaving_torch_as_found
+from .classes import class_shares
 
 CPU = torch.device("cpu")
 
@@ -65,11 +67,15 @@ def predict(model: Model, data: Source) -> pd.Series:
     """The population prediction (random effects at zero) for each row of the data, in order.
 
     A prediction is the value passed to the error model, or else the distribution's mean. Where the model has several
-    endpoints, a row that names none gets NaN.
+    endpoints, a row that names none gets NaN. A mixture gives the mean of its classes' predictions, by their shares.
     """
     records = as_records(data)
     with running():
         density = ModelDensity(model, records, CPU, scoring=False)
-        values = predictions(density, density.coordinates.start, density.zeros(1, 1, density.dimension))[:, 0]
+        members, typical = density.members, (density.coordinates.start, density.zeros(1, 1, density.dimension))
+        for member in members:
+            check_memory(member, observed=bool(records.scored.any()), transitions=len(members) == 1)
+        shares = class_shares(density, density.everyone)[np.argsort(density.table.subjects)][records.subject]
+        values = (np.hstack([predictions(member, *typical) for member in members]) * shares).sum(1)
     warn_of_gaps(density, np.isnan(values) & (records.evid == 0) & (row_endpoints(density) >= 0))
     return pd.Series(values, index=row_index(records), name="PRED")

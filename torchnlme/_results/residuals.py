@@ -1,5 +1,7 @@
 """NONMEM's predictions and residuals, under NONMEM's names. The manual's page on diagnostics has the formulas."""
 
+import itertools
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -7,11 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._density.memory_checks import given_rows
 from .._density.model_density import ModelDensity
-from .._density.outcomes import is_gaussian
-from .._model.hazard import Events
 from .linearisation import Group, Rows, groups, weighted_rows
-from .simulate import draw_outcomes
+from .replicates import Replicates
 
 # Where NONMEM has several names for one thing.
 SYNONYMS = {
@@ -58,8 +59,9 @@ def _between(rows: Rows) -> np.ndarray:
 class _Items:
     """One group's items, each a method under its name. What several share is computed once."""
 
-    def __init__(self, group: Group, u: Tensor, method: str, draws: Tensor | None, rng: np.random.Generator) -> None:
-        self.group, self.u, self.draws, self.rng = group, u[:, None], draws, rng
+    def __init__(self, group: Group, u: Tensor, method: str, replicates: int, rng: np.random.Generator) -> None:
+        self.group, self.u, self.rng = group, u[:, None], rng
+        self.replicates = Replicates(group, replicates, rng) if replicates else None
         self.interaction, self.first_order = method not in ("fo", "foce"), method == "fo"
 
     @cached_property
@@ -70,10 +72,10 @@ class _Items:
     def _own(self) -> Rows:
         return self.group.at(self.u)
 
-    @cached_property
-    def _drawn(self) -> Rows:
-        assert self.draws is not None
-        return self.group.at(self.draws, in_u=False)
+    @property
+    def _drawn(self) -> Replicates:
+        assert self.replicates is not None
+        return self.replicates
 
     @property
     def _conditional(self) -> Rows:
@@ -105,7 +107,7 @@ class _Items:
         return self._own.prediction
 
     def EPRED(self) -> np.ndarray:
-        return self._drawn.prediction.mean(-1)
+        return self._drawn.predictions().mean(-1)
 
     def CPRED(self) -> np.ndarray:
         mean = self._back_to_zero(self._conditional.loc, self._conditional.loc_slopes)
@@ -139,41 +141,22 @@ class _Items:
         )
 
     def _expected(self, residual: np.ndarray) -> np.ndarray:
-        mean = self._drawn.loc.mean(-1)
-        spread = self._drawn.loc - mean[..., None]
+        loc = self._drawn.normal[0]
+        mean = loc.mean(-1)
+        spread = loc - mean[..., None]
         return self._weighted(mean, residual + spread @ spread.swapaxes(1, 2) / spread.shape[-1])
 
     def EWRES(self) -> np.ndarray:
-        sd = self._drawn.sd
+        sd = self._drawn.normal[1]
         return self._expected(sd @ sd.swapaxes(1, 2) / sd.shape[-1] * self.group.correlation())
 
     def ECWRES(self) -> np.ndarray:
         return self._expected(self.group.residual_covariance(self._own.sd))
 
-    def _simulated(self) -> np.ndarray:
-        assert self.draws is not None
-        density, rows = self.group.density, self.group.rows
-        simulated = np.full((*rows.shape, self.draws.shape[1]), np.nan)
-        for endpoint, each in density.distributions.items():
-            own = density.records.endpoints[endpoint][rows]
-            if own.any() and not isinstance(each, Events):
-                simulated[own] = draw_outcomes(
-                    density, density.key_of(endpoint), self.draws, rows[own], self.group.subjects
-                )
-        return simulated
-
     def NPD(self) -> np.ndarray:
         """A count or a censored value could lie anywhere in a range of probabilities, and is placed there at random."""
-        group, rows, density = self.group, self._drawn, self.group.density
-        below = torch.special.ndtr(torch.from_numpy((group.normal_y[..., None] - rows.loc) / rows.sd)).mean(-1).numpy()
-        lower, upper, count = below.copy(), below.copy(), rows.loc.shape[-1]
-        for endpoint, each in density.distributions.items():
-            own = density.records.endpoints[endpoint][group.rows]
-            if not is_gaussian(each) or each.event_shape or getattr(each, "positive", False):
-                simulated, y = self._simulated()[own], group.y[own][:, None]
-                lower[own], upper[own] = (
-                    np.where(np.isnan(simulated), np.nan, side).mean(-1) for side in (simulated < y, simulated <= y)
-                )
+        group, density, below = self.group, self.group.density, self._drawn.below()
+        (lower, upper), count = below.mean(-1), below.shape[-1]
         if "cens" in density.records.roles:
             lower, upper = (
                 np.where(group.column("cens") == 1, 0 * lower, lower),
@@ -182,12 +165,12 @@ class _Items:
         return _quantile((lower + self.rng.random(lower.shape) * (upper - lower)).clip(0.5 / count, 1 - 0.5 / count))
 
     def NPDE(self) -> np.ndarray:
-        simulated = self._simulated()
+        simulated, logged, y = self._drawn.outcomes(), self._drawn.logged, self.group.y
         if simulated.shape[2] <= simulated.shape[1]:
             raise ValueError(
                 f"NPDE needs more replicates than a subject's {simulated.shape[1]} observations. Raise replicates=."
             )
-        return npde(self.group.normal_y, np.log(simulated, where=self.group.logged[..., None], out=simulated))
+        return npde(np.log(y, where=logged, out=y.copy()), np.log(simulated, where=logged[..., None], out=simulated))
 
     def item(self, name: str) -> np.ndarray:
         if name in ("RES", "IRES", "CRES", "ERES"):
@@ -196,29 +179,37 @@ class _Items:
         return getattr(self, name)()
 
 
-def residuals(
-    density: ModelDensity, u: Tensor, method: str, names: list[str], replicates: int, seed: int
-) -> dict[str, np.ndarray]:
-    """Each item for every row of the file; NaN where it has no meaning. `u` holds each subject's random effects."""
+def _class_groups(density: ModelDensity, members: np.ndarray, item: str, draws: int) -> Iterator[Group]:
+    """The rows that have this item, each in its subject's class."""
     records = density.records
-    columns = {name: np.full(len(records), np.nan) for name in names}
+    for member in density.members:
+        own = members[records.subject] == member.member
+        if own.any():
+            yield from groups(
+                member, own & (records.scored if item in ANY_OUTCOME else weighted_rows(member, item)), draws
+            )
+
+
+def residuals(
+    density: ModelDensity, u: Tensor, members: np.ndarray, method: str, names: list[str], replicates: int, seed: int
+) -> dict[str, np.ndarray]:
+    """Each item for every row of the file; NaN where it has no meaning.
+
+    `u` holds each subject's random effects, in the table's order, and `members` its class, in the file's.
+    """
+    columns = {name: np.full(len(density.records), np.nan) for name in names}
     with torch.random.fork_rng(devices=[]):
-        for family in (ANY_OUTCOME, NORMAL_ONLY):
-            for simulated in (False, True):
-                wanted = [name for name in columns if name in family and (name in _SIMULATED) == simulated]
-                if not wanted:
-                    continue
-                chosen = records.scored if family is ANY_OUTCOME else weighted_rows(density, wanted[0])
-                for number, group in enumerate(groups(density, chosen, replicates if simulated else 1)):
-                    # Seeded by the group alone, so that an item does not depend on which others are asked for.
-                    rng = np.random.default_rng([seed, number])
-                    draws = (
-                        torch.from_numpy(rng.standard_normal((len(group.subjects), replicates, density.dimension)))
-                        if simulated
-                        else None
-                    )
-                    items = _Items(group, u[group.subjects], method, draws, rng)
-                    for name in wanted:
-                        torch.default_generator.manual_seed(seed * 1_000_003 + number)
-                        columns[name][group.rows] = items.item(name)
+        for family, simulated in itertools.product((ANY_OUTCOME, NORMAL_ONLY), (False, True)):
+            wanted = [name for name in columns if name in family and (name in _SIMULATED) == simulated]
+            if not wanted:
+                continue
+            for number, group in enumerate(_class_groups(density, members, wanted[0], replicates if simulated else 1)):
+                # Seeded by the group alone, so that an item does not depend on which others are asked for.
+                rng = np.random.default_rng([seed, number])
+                items = _Items(group, u[group.subjects], method, replicates * simulated, rng)
+                for name in wanted:
+                    torch.default_generator.manual_seed(seed * 1_000_003 + number)
+                    columns[name][group.rows] = items.item(name)
+    if "NPD" in columns:
+        columns["NPD"][given_rows(density)] = np.nan
     return columns

@@ -45,3 +45,11 @@ def reliable_integral(
         if dear and integral.poor < _MANY_POOR * density.n_subjects:
             break
     return integral, sampler
+
+
+def quick_integral(density: Density, theta: Tensor, starts: Tensor, generator: torch.Generator) -> Integral:
+    """One without the information, from nothing but `starts` for the modes. A first estimate fits the proposals."""
+    sampler = Sampler.at_first(density, theta, starts, generator)
+    sampler = integrate(density, sampler, theta, generator, information=False)[1]
+    sampler = sampler.with_points(sampler.allocation.points * (2 if density.dimension else 1))
+    return integrate(density, sampler, theta, generator, information=False)[0]
