@@ -185,11 +185,12 @@ class _Histories:
                 drawn = copies.by_row(_Draws(inside, tuple(map(density.key_of, inside))))[..., 0].numpy()
                 for endpoint in inside:
                     self._set(endpoint, drawn[self.own[endpoint]])
-            if not sum(self._redraw(endpoint, passes) for endpoint in read if endpoint not in inside):
+            moved = [self._redraw(endpoint, passes) for endpoint in read if endpoint not in inside]
+            if not any(moved):
                 break
         for endpoint in (each for each in wanted if each not in read):
             self._redraw(endpoint)
-        rows = np.any([np.zeros(len(copies.rows), dtype=bool), *(self.own[each] for each in wanted)], axis=0)
+        rows = sum((self.own[each] for each in wanted), np.zeros(len(copies.rows))) > 0
         refuse_undefined(density.records, copies.rows[rows], self.outcomes[rows])
         return self.outcomes
 
