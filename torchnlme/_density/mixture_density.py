@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -35,6 +35,14 @@ class MixtureExpansion(ModelExpansion):
         return super()._multipliers(self._owners(subjects), ndim)
 
 
+class _Split(NamedTuple):
+    """Some units, by class."""
+
+    units: Tensor
+    parts: list[tuple[ModelDensity, Tensor, Tensor]]  # A class's density, its subjects, and their places in `units`.
+    order: Tensor  # From the parts, one after another, back to the units.
+
+
 class MixtureDensity(Density):
     """A unit's density is that of the subject's data and random effects and of its class."""
 
@@ -46,6 +54,7 @@ class MixtureDensity(Density):
         self.coordinates, self.dimension = first.coordinates, first.dimension
         self._layout = Layout(self.coordinates)
         self._expanded: tuple[Tensor, MixtureExpansion] | None = None
+        self._last_split: _Split | None = None
         if any(member.usual_curvature != "hessian" for member in members):
             self.usual_curvature = "expected" if all(member.gaussian for member in members) else "differences"
 
@@ -53,20 +62,31 @@ class MixtureDensity(Density):
         """Their subjects."""
         return (self.everyone if units is None else units) // self.classes
 
+    def _split(self, units: Tensor) -> _Split:
+        """An iteration asks for the same units many times, so the last is kept."""
+        last = self._last_split
+        if last is None or last.units is not units:
+            rows = [torch.nonzero(units % self.classes == k)[:, 0] for k in range(self.classes)]
+            parts = [
+                (member, self.owners(units[own]), own.to(self.device, non_blocking=True))
+                for member, own in zip(self._members, rows)
+                if len(own)
+            ]
+            last = self._last_split = _Split(units, parts, torch.cat(rows).argsort().to(self.device, non_blocking=True))
+        return last
+
     def _by_class(self, work: Callable[..., Any], units: Tensor | None, *values: Tensor) -> list[Tensor] | None:
         """`work(member, subjects, *their values)` gives None, or tensors that are then put in the units' order."""
-        units = self.everyone if units is None else units
-        places, results = [], []
-        for k, member in enumerate(self._members):
-            rows = torch.nonzero(units % self.classes == k)[:, 0]
-            if len(rows):
-                own = (each if len(each) < len(units) else each[rows.to(each.device)] for each in values)
-                places.append(rows)
-                results.append(work(member, self.owners(units[rows]), *own))
+        split = self._split(self.everyone if units is None else units)
+        results = [
+            work(
+                member, who, *(each if len(each) < len(split.units) else each.index_select(0, rows) for each in values)
+            )
+            for member, who, rows in split.parts
+        ]
         if any(each is None for each in results):
             return None
-        order = torch.cat(places).argsort().to(self.device, non_blocking=True)
-        return [torch.cat(parts)[order] for parts in zip(*results)]
+        return [torch.cat(parts).index_select(0, split.order) for parts in zip(*results)]
 
     def _always(self, work: Callable[..., Sequence[Tensor]], units: Tensor | None, *values: Tensor) -> list[Tensor]:
         results = self._by_class(work, units, *values)

@@ -26,6 +26,7 @@ class Start(NamedTuple):
     far: bool = False  # Whether one at random may lie very far off.
     budget: float = 0.0  # One that it may have, if the search's own is less.
     partition: Tensor | None = None  # The probabilities of a mixture's classes that it begins by keeping to.
+    renumbers: bool = False  # Whether it is meant to end at a known maximum, with the classes under other numbers.
 
 
 def essential(theta: Tensor, modes: Tensor | None = None) -> Start:
@@ -41,9 +42,8 @@ def usual(density: Density) -> list[Start]:
     """
     entries = [density.coordinates.free[position] for position in density.coordinates.structural]
     difficulty = 2 * sum(not entry.random for entry in entries) + max(len(entries) - _EASY, 0)
-    difficulty += 2 * (density.classes - 1)
-    count = min(max(difficulty, _FIRST_COUNT), _MOST_COUNT)
-    return [Start(far=True), *[Start()] * (count - 1)] if difficulty else []
+    count = min(max(difficulty // density.classes, _FIRST_COUNT), _MOST_COUNT)  # Each class may have its own.
+    return [Start(far=True), *[Start()] * (count - 1)] if difficulty or density.classes > 1 else []
 
 
 def after_a_better_start() -> list[Start]:

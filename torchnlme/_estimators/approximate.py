@@ -105,7 +105,7 @@ class Approximated:
             value, scores = objective(density, self.name, theta, u, chunk)
             modes.append(u)
             each.append(value)
-            value, scores = density.marginal(value), Classes(density, value).mean(scores)
+            value, scores = density.marginal(value), Classes(density, value, scores).mean(scores)
             sums.append(torch.cat([value.sum()[None], scores.sum(0), (scores.T @ scores).flatten()]))
         loglik, score, outer = np.split(density.total(torch.stack(sums)).cpu().numpy(), [1, 1 + count])
         total = float(loglik[0]) if np.isfinite(loglik[0] + score.sum()) else -math.inf

@@ -14,7 +14,7 @@ from .._density.density import Density
 from .._samplers.modes import Modes
 from .._samplers.transitions import log_mass_by_sampling, normal
 
-_SHARPNESS = 4.0  # The SD that the log odds are given, in sorting.
+_SHARPNESS = 4.0  # The SD that sorting gives the log odds, for each boundary between classes.
 _ALIKE = 1e-6  # An SD of the log odds that may be only the error of the search for the modes.
 _OUTLYING = 5.0  # In SDs: no subject counts for more.
 _BALANCINGS = 30
@@ -79,7 +79,7 @@ def sorted_into(density: Density, shares: Tensor, log_masses: Tensor, generator:
     """
     leaning = leanings(density, log_masses)
     leaning = torch.where(density.total(leaning.abs()).any(), leaning, normal(leaning, generator))
-    odds = torch.where(log_masses.view_as(leaning).isfinite(), _SHARPNESS * leaning, -torch.inf)
+    odds = torch.where(log_masses.view_as(leaning).isfinite(), _SHARPNESS * (density.classes - 1) * leaning, -torch.inf)
     for _ in range(_BALANCINGS):
         probabilities = density.probabilities(odds.flatten()).view_as(odds)
         odds = odds + (shares / _mean(density, probabilities).clamp(min=1e-300)).log()

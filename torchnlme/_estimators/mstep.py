@@ -1,6 +1,7 @@
 """SAEM's stochastic approximation and maximisation steps (Karimi, Lavielle and Moulines 2018, equations 26 and 27)."""
 
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,8 @@ class MStep:
     It holds only the model's structure, and no state.
     """
 
-    def __init__(self, density: Density) -> None:
+    def __init__(self, density: Density, without: Collection[int] = ()) -> None:
+        """It takes no score step in the coordinates `without`."""
         self._density, self._effects = density, density.normal_effects
         coordinates, prior = density.coordinates, density.prior
         residuals = {
@@ -51,7 +53,7 @@ class MStep:
         }
         shares = [position for position in coordinates.plain_shares if not prior.covers(position)]
         self._shares = coordinates.index(shares)
-        closed = {*residuals, *shares, *(self._effects.coordinates if self._effects else ())}
+        closed = {*without, *residuals, *shares, *(self._effects.coordinates if self._effects else ())}
         others = [position for position in range(len(coordinates.free)) if position not in closed]
         self._complete = CompleteData(density, list(residuals), others)
         counts = np.array(list(residuals.values())).reshape(len(residuals), density.size)

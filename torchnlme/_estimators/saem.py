@@ -60,6 +60,10 @@ class State(NamedTuple):
     def iteration(self) -> int:
         return len(self.path) - 1
 
+    @property
+    def exploring(self) -> bool:
+        return self.explored is None or self.iteration < self.explored
+
 
 class Trainer:
     """Takes a `State` to the next. With a `cohort`, it uses only those subjects."""
@@ -68,7 +72,9 @@ class Trainer:
         self, density: Density, settings: SAEM, generator: torch.Generator, cohort: Tensor | None = None
     ) -> None:
         self._density, self._settings, self._generator, self._cohort = density, settings, generator, cohort
-        self._mstep = MStep(density)
+        self._mstep = self._exploring_mstep = MStep(density)
+        if contrasts.is_needed(density):
+            self._exploring_mstep = MStep(density, without=density.coordinates.structural)
         self._size = density.size if cohort is None else len(cohort)  # The rows of the state, which are units.
         self._count = self._size // density.classes  # The subjects, like the batch.
         in_all = density.n_subjects if cohort is None else int(density.total(density.coordinates.tensor([self._count])))
@@ -86,7 +92,7 @@ class Trainer:
     def cost(self) -> float:
         """Of an iteration, as `Cost.share` has it."""
         cost, density = self._density.cost, self._density
-        for_each = _NEWTON_STEPS * cost.newton_step + self._chains * (STEPS + 2 + len(self._mstep.others))
+        for_each = _NEWTON_STEPS * cost.newton_step + self._chains * (STEPS + 2 + len(self._exploring_mstep.others))
         searches = contrasts.searches(density)
         for_each += searches * _NEWTON_STEPS * cost.newton_step
         subjects = min(self._share * density.n_subjects, 2 * _BATCH)
@@ -169,8 +175,7 @@ class Trainer:
         index = self._on_device(torch.arange(self._size, device="cpu") if rows is None else rows)
         own, corrections = state.subjects.of(index), state.classes.corrections[index]
         modes = pick(find_modes(density, theta, own.modes, subjects=who, most_steps=COLD_STEPS))
-        exploring = state.explored is None or state.iteration < state.explored
-        if not exploring and density.dimension:
+        if not state.exploring and density.dimension:
             corrections = membership.corrected(
                 density, theta, modes, corrections, self._schedule(state)[0], who, generator
             )
@@ -183,7 +188,7 @@ class Trainer:
             return membership.sorted_into(density, density.coordinates.shares(theta), log_masses, generator)
 
         probabilities = weighed(membership.log_masses(modes))
-        if exploring and contrasts.is_needed(density):
+        if state.exploring and contrasts.is_needed(density):
             theta, moved = contrasts.contrast_step(density, theta, modes, probabilities, who, (-1) ** state.iteration)
             own, modes = own._replace(chains=own.chains + (moved.centre - modes.centre)[:, None]), moved
         own = own._replace(modes=torch.where(modes.value.isfinite()[:, None, None], modes.centre[:, None], own.modes))
@@ -194,7 +199,7 @@ class Trainer:
     def _schedule(self, state: State) -> tuple[float, float]:
         """The step size gamma, and the share of its value below which no SD may fall."""
         settings = self._settings
-        if state.explored is None or state.iteration < state.explored:
+        if state.explored is None or state.exploring:
             return 1.0, {None: _HALVING, True: _ANNEALING, False: _FREE_FALL}[settings.anneal]
         gain = (state.iteration + 1 - state.explored) ** -(settings.step_power or _STEP_POWER)
         return gain, _HALVING if settings.anneal is None else _FREE_FALL
@@ -215,7 +220,8 @@ class Trainer:
         modes, chains = state.subjects.modes, state.subjects.chains
         own = slice(None) if batch is None else self._on_device(batch)
         draws = Draws(chains[own], self._who(batch), state.classes and state.classes.probabilities[own])
-        theta, statistics = self._mstep(state.theta, state.statistics, draws, *self._schedule(state))
+        mstep = self._exploring_mstep if state.exploring else self._mstep
+        theta, statistics = mstep(state.theta, state.statistics, draws, *self._schedule(state))
         # The individual parameters stay as they are, so their standardised values change.
         u = density.carry(state.theta, theta, torch.cat([modes, chains], 1), self._cohort)[0]
         subjects = state.subjects._replace(modes=u[:, :1], chains=u[:, 1:])

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .._density.density import Density
-from . import agenda, labels, plateaus, saem, starts
+from . import agenda, labels, plateaus, saem, splits, starts
 from .agenda import RAISED_BUDGET, USUAL_BUDGET, Start
 from .candidates import CLEARLY_HIGHER, Candidate, are_twins, choose
 from .estimate import Estimate
@@ -32,6 +32,7 @@ _SCREENING = 0.05  # What the cohort should make a start cost, as `Cost.share` h
 _USUAL_ITERATIONS, _MOST_ITERATIONS = 16, 40  # if it takes the usual number of iterations.
 # How far below the best SAEM may end and yet be climbed from: in all, and for each subject. It ends short of its top.
 _MARGIN, _MARGIN_FOR_EACH = 12.0, 0.3
+_MARGIN_WITH_CONTRASTS = 0.02  # For each subject of a mixture, where `contrasts` takes it nearer.
 _SAME_HEIGHT = 1.0  # Laplace's approximation has its maximum elsewhere, so beside a maximum it may be this much higher.
 _PATIENCE = 40  # Steps, after which a climb that has not settled waits for the other starts, which may be quicker.
 _OVERRUN = 2.0  # It also waits once the search has spent this many times its budget.
@@ -50,6 +51,7 @@ class Trial(NamedTuple):
     state: saem.State
     screening: bool  # On the cohort, and with the default settings; or else as the user asked.
     before: tuple[Tensor, ...] = ()  # The path to its start.
+    renumbers: bool = False  # As in `Start`.
 
 
 class State(NamedTuple):
@@ -88,7 +90,7 @@ class Search:
         affordable = _SCREENING * density.cost.spare_draws / (_USUAL_ITERATIONS * saem.usual_draws(density.cost))
         least = max(_LEAST_COHORT, _COHORT_FOR_EACH * len(density.coordinates.free))
         most = _MOST_COHORT * density.classes  # A small class needs some members too.
-        self._landscape = Landscape(density, max(min(int(affordable / density.classes), most), least * density.classes))
+        self._landscape = Landscape(density, max(min(int(affordable), most), least * density.classes))
 
     def _trainer(self, screening: bool) -> Trainer:
         if screening not in self._trainers:
@@ -163,7 +165,8 @@ class Search:
             plausible = starts.plausible(density, theta, self._landscape.subjects)
             begun = self._trainer(False).begin(plausible)._replace(path=(theta,))
             return state._replace(trial=Trial(begun, screening=False))
-        return state._replace(trial=Trial(self._trainer(not first).begin(theta, start.partition), not first, before))
+        begun = self._trainer(not first).begin(theta, start.partition)
+        return state._replace(trial=Trial(begun, not first, before, start.renumbers))
 
     def _affords(self, state: State, start: Start) -> bool:
         if start.budget == math.inf:
@@ -195,7 +198,7 @@ class Search:
         if not trial.screening:
             hopeless = state.candidates and self._far_below(state, now.heights[-1])
             return state if hopeless else self._begun(state, path, now.theta, modes)
-        state, promising = self._judged(state, self._landscape.spot(now.theta, modes), now.partition is not None)
+        state, promising = self._judged(state, self._landscape.spot(now.theta, modes), trial.renumbers)
         if not promising:
             return state
         # The climb needs every subject's mode, and the user's settings are owed to whichever start wins.
@@ -209,6 +212,9 @@ class Search:
         margin = _MARGIN + _MARGIN_FOR_EACH * self._density.n_subjects
         return math.isfinite(height) and height < state.candidates[self.best(state)].height - margin
 
+    def _margin(self, count: int) -> float:
+        return _MARGIN + count * (_MARGIN_FOR_EACH if self._density.classes == 1 else _MARGIN_WITH_CONTRASTS)
+
     def _spotted(self, candidate: Candidate) -> tuple[Candidate, Spot]:
         spot = candidate.spot
         if spot is None:
@@ -220,13 +226,16 @@ class Search:
         landscape, density = self._landscape, self._density
         candidates, spots = zip(*map(self._spotted, state.candidates))
         state = state._replace(candidates=candidates)
-        if not spot.height > spots[self.best(state)].height - _MARGIN - _MARGIN_FOR_EACH * landscape.count:
+        if not spot.height > spots[self.best(state)].height - self._margin(landscape.count):
             return state, False
         # Values that were fitted to the cohort alone suit it better, by about half their number.
-        slack = _SAME_HEIGHT + len(spot.theta) * (1 - landscape.count / density.n_subjects)
+        overfit = len(spot.theta) * (1 - landscape.count / density.n_subjects)
+        slack = _SAME_HEIGHT + overfit
         known = [each for candidate, each in zip(candidates, spots) if candidate.settled]
         if density.classes > 1 and not renumbering:
-            known_already = (spot.height < each.height and labels.are_relabelled(density, spot, each) for each in known)
+            known_already = (
+                spot.height < each.height + overfit and labels.are_relabelled(density, spot, each) for each in known
+            )
             if any(known_already):
                 return state, False
         return state, renumbering or all(
@@ -276,7 +285,7 @@ class Search:
             state = state._replace(candidates=(new,))
             if not self._multistart:
                 return state
-            return self._with_twins(state._replace(agenda=self._usual_starts(new)), 0)
+            return self._with_splits(self._with_twins(state._replace(agenda=self._usual_starts(new)), 0), 0)
         if (renumbered := self._with_renumbered(state, new)) is not None:
             return renumbered
         before = state.candidates[self.best(state)]
@@ -292,7 +301,7 @@ class Search:
             state = state._replace(agenda=(*state.agenda, *agenda.after_a_better_start()), budget=RAISED_BUDGET)
         if gain > -CLEARLY_HIGHER:
             state = self._with_twins(state, number, decisive=0 < gain < CLEARLY_HIGHER)
-        return state
+        return self._with_splits(state, number) if gain > _SAME_HEIGHT else state
 
     def _usual_starts(self, first: Candidate) -> tuple[Start, ...]:
         at_random = agenda.usual(self._density)
@@ -316,7 +325,17 @@ class Search:
         new = agenda.at_twins(self._density, state.candidates[number], state.candidates)
         return state._replace(agenda=(*new, *state.agenda))
 
-    # Numbering a mixture's classes
+    # A mixture's classes
+
+    def _with_splits(self, state: State, number: int) -> State:
+        """Starts that give this candidate's least useful class a part of another come first on the agenda."""
+        if self._density.classes == 1 or not math.isfinite(state.candidates[number].height):
+            return state
+        candidate, spot = self._spotted(state.candidates[number])
+        new = (
+            Start(spot.theta, budget=RAISED_BUDGET, partition=each) for each in splits.partitions(self._density, spot)
+        )
+        return _with(state, number, candidate)._replace(agenda=(*new, *state.agenda))
 
     @cached_property
     def _at_the_start(self) -> Spot:
@@ -330,7 +349,8 @@ class Search:
         state = _with(state, number, best._replace(numbered=True))
         if state.renumberings >= _MOST_RENUMBERINGS or labels.is_in_order(density, self._at_the_start, spot):
             return state
-        start = agenda.essential(spot.theta)._replace(partition=labels.renumbered(density, self._at_the_start, spot))
+        partition = labels.renumbered(density, self._at_the_start, spot)
+        start = agenda.essential(spot.theta)._replace(partition=partition, renumbers=True)
         return state._replace(agenda=(start,), renumberings=state.renumberings + 1)
 
     def _with_renumbered(self, state: State, new: Candidate) -> State | None:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._density.density import Density
 from . import centring, mixtures, shapes
-from .classes import NEGLIGIBLE, Classes
+from .classes import Classes
 from .local import Chunk, Local, Request, estimate_each
 from .moments import REPLICATES, Points
 from .proposals import Proposals, matched, reshaped
@@ -117,8 +117,8 @@ def joined(parts: list[Part]) -> Part:
 def summed(density: Density, request: Request, part: Part) -> Outcome:
     """The part must have all its subjects' units, in order."""
     expansion, (units, local, poor, *_) = request.expansion, part
-    classes = Classes(density, local.loglik)
-    matters = classes.probabilities > NEGLIGIBLE
+    classes = Classes(density, local.loglik, local.score)
+    matters = classes.matters
 
     def in_theta(values: Tensor) -> Tensor:
         return expansion.scores(values, units)

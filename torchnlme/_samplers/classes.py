@@ -13,6 +13,7 @@ from torch import Tensor
 from .._density.density import Density
 
 NEGLIGIBLE = 1e-4  # A probability of a class, below which its integral need not be accurate.
+_ABSURD = 1e30  # A score, in whatever units.
 
 
 class Marginal(NamedTuple):
@@ -23,24 +24,29 @@ class Marginal(NamedTuple):
     between: Tensor | float  # The information that is lost by not knowing the classes.
 
 
+def _like(each: Tensor, values: Tensor) -> Tensor:
+    return each.view(-1, *[1] * (values.ndim - 1))
+
+
 class Classes:
     """For the units of some whole subjects. Without a mixture, nothing is changed."""
 
-    def __init__(self, density: Density, loglik: Tensor) -> None:
+    def __init__(self, density: Density, loglik: Tensor, score: Tensor) -> None:
         self._density, self._loglik, self._single = density, loglik, density.classes == 1
         self.probabilities = density.probabilities(loglik)
-
-    def _like(self, values: Tensor) -> Tensor:
-        return self.probabilities.view(-1, *[1] * (values.ndim - 1))
+        self.matters = self.probabilities > NEGLIGIBLE
+        self._counted = self.matters if self._single else self.matters | (score.abs() < _ABSURD).all(1)
 
     def known(self, values: Tensor) -> Tensor:
-        """A class that is as good as impossible may have no derivatives."""
+        """A class that is as good as impossible may have no derivatives, or ones that overflow."""
         if self._single:
             return values
-        return torch.where(self._like(values) > NEGLIGIBLE, values, values.nan_to_num(0.0, 0.0, 0.0))
+        return torch.where(
+            _like(self.matters, values), values, values.nan_to_num(0.0, 0.0, 0.0) * _like(self._counted, values)
+        )
 
     def weighted(self, values: Tensor) -> Tensor:
-        return values if self._single else self._like(values) * self.known(values)
+        return values if self._single else _like(self.probabilities, values) * self.known(values)
 
     def mean(self, values: Tensor) -> Tensor:
         """For each subject."""
