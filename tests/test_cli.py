@@ -47,6 +47,17 @@ def test_mistakes_get_a_message_and_no_traceback(arguments, message, capsys, mon
     assert message in capsys.readouterr().err
 
 
+def test_a_files_priors_are_used_only_when_asked(tmp_path, capsys):
+    (tmp_path / "m.py").write_text(Path(MODEL).read_text() + "priors = {'V': torch.distributions.Normal(20.0, 0.5)}")
+    command = ["fit", str(tmp_path / "m.py"), "theophylline", "--method", "fo"]
+    assert main(command) == 0
+    captured = capsys.readouterr()
+    assert ("Pass --priors" in captured.err, "Priors were used" in captured.out) == (True, False)
+    assert main([*command, "--priors", "--out", str(tmp_path / "out")]) == 0
+    assert "The prior of V is Normal(20, 0.5)" in (tmp_path / "out/report.html").read_text()
+    assert main(["fit", MODEL, "theophylline", "--priors"]) == 1
+
+
 def test_a_progress_bar_appears_only_when_asked_or_watched(capsys):
     for progress in (None, True):
         nlme.fit(_load_model(Path(MODEL)), nlme.datasets.theophylline(), progress=progress)

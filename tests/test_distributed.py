@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import Oral, assert_same_fit, oral_data
+import torch
+from support import Oral, assert_same_fit, lines, lines_data, oral_data
 
 import torchnlme as nlme
 
@@ -57,6 +58,23 @@ nlme.fit(Oral(), frame[(frame["id"] < 5) == (rank == 0)], nlme.SAEM(batch=20)).s
         assert first.ofv == pytest.approx(alone.ofv, abs=0.1)
         assert len(first.individual) == (5 if name == "own" else 41)
         np.testing.assert_allclose(first.individual["V"], alone.individual["V"][: len(first.individual)], rtol=5e-3)
+
+
+def test_a_mixture_with_a_prior_gives_the_answer_of_one_process(tmp_path):
+    code = """
+from support import lines, lines_data
+priors = {"slope0": torch.distributions.Normal(0.0, 0.1)}
+for method in ("saem", "foce"):
+    nlme.fit(lines((0.0, 0.0), (0.2, 0.8)), lines_data(), method, priors=priors).save(f"{method}{rank}")
+"""
+    results = run_both(tmp_path, code)
+    assert [status for _, status in results] == [0, 0], results
+    for method in ("saem", "foce"):
+        priors = {"slope0": torch.distributions.Normal(0.0, 0.1)}
+        alone = nlme.fit(lines((0.0, 0.0), (0.2, 0.8)), lines_data(), method, priors=priors)
+        shared = nlme.load(tmp_path / f"{method}1")
+        assert_same_fit(alone, shared)
+        np.testing.assert_allclose(shared.individual, alone.individual, atol=0.03)
 
 
 def test_bad_data_on_one_rank_ends_the_other_even_if_that_rank_lives_on(tmp_path):

@@ -10,7 +10,7 @@ import torch
 from support import design
 
 import torchnlme as nlme
-from torchnlme._cli import _load_model
+from torchnlme._cli import _load_model, _run_file
 
 MODELS = Path(__file__).parents[1] / "models"
 REAL = ("theophylline", "phenobarbital", "warfarin")
@@ -22,6 +22,7 @@ def study(name):
     frame = design(
         subjects, [0, 0.5, 1, 2, 4, 8, 12, 24, 36], treated=np.arange(subjects) % 2, age=np.linspace(20, 80, subjects)
     )
+    frame["wt"] = frame["age"] / 2
     if name in ("binary", "counts", "ordinal", "survival", "repeated_events", "markov"):
         return frame
     frame["amt"] = 100.0 * (frame["time"] == 0) * (1 + frame["treated"])
@@ -38,10 +39,11 @@ def study(name):
 def test_simulated(name):
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        model = _load_model(MODELS / f"{name}.py")
+        names = _run_file(MODELS / f"{name}.py")
+        model = _load_model(MODELS / f"{name}.py", names)
     frame = nlme.simulate(model, study(name))
     with warnings.catch_warnings(action="ignore" if name == "neural_covariate" else "error", category=nlme.FitWarning):
-        fit = nlme.fit(model, frame)
+        fit = nlme.fit(model, frame, priors=names.get("priors"))
     gaps = (fit.estimates["estimate"] - fit.history.iloc[0]) / fit.estimates["se"]
     if name == "neural_covariate":  # The network can take over any part of the typical clearance.
         gaps = gaps.filter(regex="^(?!network|CL)")

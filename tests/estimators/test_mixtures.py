@@ -10,49 +10,26 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 from support import (
+    TIMES,
     assert_at_maximum,
     assert_recovers,
     assert_same_fit,
     build,
+    by_class,
     constant,
     density_of,
     design,
     differences,
     grid_loglik,
+    lines,
+    lines_data,
     maximum,
 )
 from torch import distributions as dist
 
 import torchnlme as nlme
 
-TIMES = np.arange(4.0)
 pytestmark = pytest.mark.filterwarnings("error::torchnlme.FitWarning", "error::torchnlme.SpeedWarning")
-
-
-def lines(slopes=(0.0, 1.0), shares=(0.5, 0.5), **mixture):
-    """Each class has its own slope, and all share a random intercept."""
-    return build(
-        lambda m, p, x: m.error(p.base + p[f"slope{int(p.group)}"] * x.time),
-        group=nlme.Mixture(*shares, **mixture),
-        base=nlme.Normal(5.0),
-        **{f"slope{k}": constant(slope) for k, slope in enumerate(slopes)},
-        error=nlme.AdditiveError(1.0),
-    )
-
-
-def lines_data(slopes=(-0.3, 0.9), shares=(0.65, 0.35), subjects=80, seed=0, effect=0.0):
-    rng = np.random.default_rng(seed)
-    z = rng.normal(size=subjects)
-    odds = np.array(shares) * np.exp(effect * z[:, None] * (np.arange(len(shares)) > 0))
-    classes = np.array([rng.choice(len(shares), p=each / each.sum()) for each in odds])
-    frame = design(subjects, TIMES, z=z, base=rng.normal(10, 1.5, subjects), slope=np.array(slopes)[classes])
-    return frame.assign(y=rng.normal(frame["base"] + frame["slope"] * frame["time"], 0.8))
-
-
-def by_class(frame, base, slopes, omega, a):
-    """`[subjects, classes]` log densities."""
-    y, covariance = frame["y"].to_numpy().reshape(-1, 4), omega**2 + a**2 * np.eye(4)
-    return np.stack([stats.multivariate_normal.logpdf(y, base + slope * TIMES, covariance) for slope in slopes], 1)
 
 
 def lines_loglik(frame, size=2):
