@@ -185,7 +185,7 @@ class Trainer:
                 return density.probabilities(log_masses + corrections.log())
             if state.partition is not None:
                 return state.partition[index]
-            return membership.sorted_into(density, density.coordinates.shares(theta), log_masses, generator)
+            return membership.sorted_into(density, density.coordinates.shares(state.path[0]), log_masses, generator)
 
         probabilities = weighed(membership.log_masses(modes))
         if state.exploring and contrasts.is_needed(density):

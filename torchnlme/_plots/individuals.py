@@ -12,7 +12,7 @@ from .._data import Records
 from .._density.model_density import ModelDensity
 from .._density.session import running
 from .._errors import listed
-from .._model.model import Model
+from .._model.model import Model, mixtures
 from .._native.state import leaving_torch_as_found
 from .._results.classes import likeliest
 from .._results.fit import Fit
@@ -174,7 +174,8 @@ def individuals(fit: Fit, subjects: object = None, *, log: bool = False) -> Figu
     figure, axes = panels(len(cells), columns, 2.4, 1.9)
     for number, (each, (subject, position)) in enumerate(zip(axes, cells)):
         outcome = shown[position]
-        title(each, joined(f"{role_name(records, 'id')} {plain(records.ids[subject])}", outcome.title))
+        classes = (f"{plain(name)} {fit._summary.individual[name][subject]}" for name in mixtures(fit._origin.model))
+        title(each, joined(f"{role_name(records, 'id')} {plain(records.ids[subject])}", *classes, outcome.title))
         if not outcome.rows[records.subject == subject].any():
             each.set_axis_off()
             each.text(0.5, 0.5, "No observations", transform=each.transAxes, ha="center", color=GREY)
