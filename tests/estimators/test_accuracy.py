@@ -43,7 +43,7 @@ def test_pooling_weighs_each_subject_by_its_own_points_and_states_its_error():
 
 
 def test_only_long_work_that_is_far_from_its_accuracy_is_given_up():
-    density = SimpleNamespace(cost=Cost(newton_step=1, spare_draws=1e5), n_subjects=250)
+    density = SimpleNamespace(cost=Cost(newton_step=1, spare_draws=1e5), n_units=250)
 
     def given_up(spent, remaining, noise):
         return effort.is_out_of_reach(density, SimpleNamespace(spent=spent, rate=1), remaining, noise)

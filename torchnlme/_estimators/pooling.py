@@ -19,8 +19,13 @@ def _carried(density: Density, old: Integral, new: Integral, step: np.ndarray) -
     change = -(old.information + new.information) @ step / 2
     errors = np.concatenate([old.information_noise, new.information_noise]) @ step / 2
     each_score = old.each_score + old.each_score.new_tensor(change / density.n_subjects)
+    probabilities = old.probabilities
+    if density.classes > 1:
+        shifts = (old.each_gaps + new.each_gaps) @ each_score.new_tensor(step / 2)
+        probabilities = (probabilities.log() + shifts.view_as(probabilities)).softmax(1)
     return replace(
         old,
+        probabilities=probabilities,
         loglik=float(old.loglik + (old.score + change / 2) @ step),
         score=old.score + change,
         score_noise=old.score_noise + errors.T @ errors,

@@ -44,7 +44,8 @@ class Each(NamedTuple):
 
     loglik: Tensor
     score: Tensor
-    probability: Tensor  # Of its class.
+    probability: Tensor  # Of its class,
+    gaps: Tensor  # and as in `Marginal`.
     variances: Tensor  # Its part of the Monte Carlo variance, of the log likelihood and of the score.
     moments: Tensor  # Conditional means of the individual parameters, then their SDs.
     effective: Tensor
@@ -160,6 +161,7 @@ def summed(density: Density, request: Request, part: Part) -> Outcome:
         loglik=marginal.loglik.repeat_interleave(density.classes),
         score=marginal.score.repeat_interleave(density.classes, 0),
         probability=classes.probabilities,
+        gaps=marginal.gaps,
         variances=torch.stack([marginal.variance, ((deviations @ metric) * deviations).sum((1, 2))], 1),
         moments=torch.cat([mean, (square - mean**2).clamp(min=0).sqrt()], 1),
         effective=local.effective,

@@ -22,6 +22,7 @@ class Marginal(NamedTuple):
     variance: Tensor  # Each unit's part of the Monte Carlo variance of its subject's log likelihood,
     deviations: Tensor  # and of the replicates' deviations in the score.
     between: Tensor | float  # The information that is lost by not knowing the classes.
+    gaps: Tensor  # s_k - s for each unit, which is the slope of log w_k. Without a mixture it has no columns.
 
 
 def _like(each: Tensor, values: Tensor) -> Tensor:
@@ -55,7 +56,7 @@ class Classes:
     def marginal(self, score: Tensor, deviations: Tensor, errors: Tensor) -> Marginal:
         """`deviations` are those of the score, already weighted, and `errors` those of the log likelihood."""
         if self._single:
-            return Marginal(self._loglik, score, errors.square().sum(1), deviations, 0.0)
+            return Marginal(self._loglik, score, errors.square().sum(1), deviations, 0.0, score[:, :0])
         density, w, errors = self._density, self.probabilities[:, None], self.known(errors)
         mean, variance = self.mean(score), errors.square().sum(1, keepdim=True)
         gaps = self.known(score) - mean.repeat_interleave(density.classes, 0)
@@ -68,4 +69,5 @@ class Classes:
             variance=(w**2 * variance)[:, 0],
             deviations=deviations + errors[..., None] * (w * gaps)[:, None],
             between=(w * gaps).T @ gaps,
+            gaps=gaps,
         )

@@ -58,6 +58,7 @@ class Integral(Derivatives):
     each_variances: Tensor  # As in `Each`.
     each_weight: Tensor  # About in proportion to its precision, going by the number of points.
     probabilities: Tensor  # `[subjects, classes]`
+    each_gaps: Tensor  # For each unit, as in `Marginal`.
     each_moments: Tensor  # For each unit: conditional means of the individual parameters, then their SDs.
 
     @property
@@ -246,6 +247,7 @@ def integrate(
         each_variances=density.over_classes(each.variances),
         each_weight=1 / density.over_classes(errors),
         probabilities=each.probability.view(-1, density.classes),
+        each_gaps=each.gaps,
         each_moments=each.moments,
     )
     return integral, _adapted(density, sampler, request, outcome, work)
