@@ -68,6 +68,20 @@ def test_a_mixture_of_linear_models_is_its_closed_form(method):
     assert_at_maximum(without(fit, "group[0]"), lines_loglik(frame))
 
 
+@pytest.mark.parametrize(
+    ("shares", "priors"),
+    [
+        ((nlme.fixed(0.1), 0.5, 0.4), None),
+        ((0.3, 0.3, 0.4), {"group": dist.Dirichlet(torch.tensor([5.0, 40.0, 50.0]))}),
+        ((nlme.fixed(0.1), 0.5, 0.4), {"group": dist.Dirichlet(torch.tensor([2.0, 2.0, 2.0]))}),
+    ],
+)
+def test_a_fixed_share_or_a_prior_overrules_the_starts_numbering(shares, priors):
+    frame = lines_data((0.0, 1.5, 3.0), (0.5, 0.4, 0.1), 100)
+    fit = nlme.fit(lines((0.0, 1.0, 2.0), shares), frame, "foce", priors=priors)
+    assert fit.estimates.loc["slope0", "estimate"] == pytest.approx(3.0, abs=0.3)
+
+
 def test_three_classes():
     frame = lines_data((-1.0, 0.3, 1.6), (0.2, 0.5, 0.3), 120)
     fit = nlme.fit(lines((-0.2, 0.0, 0.2), (0.4, 0.3, 0.3)), frame)

@@ -99,6 +99,7 @@ def test_the_inverse_wishart_density_is_scipys(size, extra, seed):
     [
         ("base", dist.Uniform(0.0, 9.0), 9.0),
         ("slope", dist.Laplace(0.7, 0.02), 0.7),
+        ("base", dist.TransformedDistribution(dist.Laplace(np.log(9.5), 0.002), dist.ExpTransform()), 9.5),
         ("omega_base", dist.Uniform(0.5, 1.2), 1.2),
         ("corr_base_slope", dist.Uniform(-0.9, 0.05), 0.05),
         ("error.a", dist.Uniform(0.99, 5.0), 0.99),
@@ -134,6 +135,35 @@ def test_an_exponential_prior_takes_a_needless_variance_to_zero(method):
         fit = nlme.fit(model, frame, method, priors={"omega_level": dist.Exponential(20.0)})
     assert fit.converged
     np.testing.assert_allclose(fit.estimates["estimate"], [frame["y"].mean(), 0, frame["y"].std(ddof=0)], atol=5e-3)
+    again = nlme.evaluate(fit.model, frame, method, priors={"omega_level": dist.Exponential(20.0)})
+    assert again.converged
+    np.testing.assert_allclose(again.estimates["se"], fit.estimates["se"], rtol=0.02)
+
+
+def test_a_prior_that_is_infinite_at_zero_leaves_no_mode():
+    vague, frame = dist.Gamma(0.001, 0.001), design(20, range(4)).assign(y=np.random.default_rng(1).normal(10, 1, 80))
+    model = build(lambda m, p, x: m.error(p.level + 0 * x.time), level=nlme.Normal(8.0), error=nlme.AdditiveError(2.0))
+    with pytest.warns(nlme.FitWarning) as caught:
+        assert not nlme.fit(model, frame, "foce", priors={"omega_level": vague}).converged
+    assert "prior of omega_level rises without limit towards 0" in str(caught[0].message)
+    assert "may be only a local one" in repr(nlme.fit(Line(), FRAME, "foce", priors={"omega_base": vague}))
+
+
+def test_a_smooth_network_has_no_corners():
+    torch.manual_seed(0)
+    model = build(
+        lambda m, p, x: m.error(p.base + p.slope * x.time + m.net(x.time[:, None])[:, 0]),
+        base=nlme.Normal(2.0),
+        slope=constant(1.0),
+        net=torch.nn.Sequential(torch.nn.Linear(1, 3), torch.nn.Tanh(), torch.nn.Linear(3, 1)),
+        error=nlme.AdditiveError(0.5),
+    )
+    rng, frame = np.random.default_rng(0), design(20, range(4))
+    mean = 2.5 + rng.normal(size=20).repeat(4) + 1.2 * frame["time"] + 2 * np.sin(1.5 * frame["time"])
+    frame["y"], priors = rng.normal(mean, 0.5), {"net": dist.Normal(0.0, 1.0)}
+    fit = nlme.fit(model, frame, priors=priors)
+    exact = nlme.evaluate(fit.model, frame, "foce", priors=priors)  # The model is linear in its random effect.
+    np.testing.assert_allclose(fit.estimates["se"], exact.estimates["se"], rtol=0.1)
 
 
 def test_one_prior_for_a_modules_weights_is_ridge_regression():
@@ -208,6 +238,15 @@ def test_only_fits_with_the_same_priors_are_tested():
             table = nlme.compare(small, fitted(0.0, other))
         assert table["p"].isna().all()
 
+    def flat(upper):
+        return {"base": pyro_dist.ImproperUniform(dist.constraints.interval(0.0, upper), (), ())}
+
+    with pytest.warns(nlme.FitWarning, match="their priors differ"):
+        nlme.compare(fitted(nlme.fixed(0.0), flat(20.0)), fitted(0.0, flat(30.0)))
+    wide = dist.Normal(1.0, 10.0)
+    regrouped = fitted(nlme.fixed(0.0), {("base", "error.a"): wide}), fitted(0.0, {"error.a": wide, "base": wide})
+    assert nlme.compare(*regrouped)["p"].iloc[1] >= 0
+
 
 @pytest.mark.parametrize(
     ("priors", "message"),
@@ -218,6 +257,8 @@ def test_only_fits_with_the_same_priors_are_tested():
         ({("base", "slope"): dist.Uniform(-1.0, 1.0)}, "^base starts at 5, outside"),
         ({"base": dist.TransformedDistribution(dist.Exponential(1.0), dist.AffineTransform(6.0, 1.0))}, "base starts"),
         ({"base": dist.Poisson(5.0)}, "base must be continuous"),
+        ({"base": pyro_dist.Delta(torch.tensor(5.0))}, "single point.*nlme.fixed"),
+        ({"omega_base": dist.LKJCholesky(2)}, "use InverseWishart"),
         ({"base": dist.Normal(torch.zeros(2), 1.0)}, "base is of 2 numbers, for 1"),
         ({"base": dist.Normal(0.0, 1.0), ("slope", "base"): dist.Normal(0.0, 1.0)}, "base has two priors"),
         ({"omega_base": nlme.InverseWishart(3, 1.0)}, r"whole block.*\('omega_base', 'omega_slope'\)"),

@@ -249,6 +249,15 @@ def test_data_that_the_chain_cannot_give(chain, first, time, y, message):
         nlme.fit(model, pd.DataFrame({"id": 7, "time": time, "y": y}))
 
 
+def test_a_mixture_names_the_transition_that_every_class_forbids():
+    def outcome(m, p, x):
+        return nlme.markov.continuous(x, {(0, 1): p.a, (1, 0): p.a, (1, 2): p.a if p.group == 1 else 0.0}, first=0)
+
+    model = build(outcome, group=nlme.Mixture(0.6, 0.4), a=positive(0.3))
+    with pytest.raises(nlme.DataError, match=r"row 4 .* from 2 \(row 3\) to 0"):
+        nlme.fit(model, pd.DataFrame({"id": 7, "time": range(5), "y": [0, 1, 2, 2, 0]}))
+
+
 def test_a_given_first_state_needs_outcomes():
     for work in (nlme.simulate, nlme.predict):
         with pytest.raises(nlme.DataError, match="has no outcomes.* first="):

@@ -168,6 +168,22 @@ def test_the_priors_of_a_fit_serve_as_they_are():
     assert (run(nlme.LaplaceIMH(function), draws=30).get_samples()["error.a"] > 0).all()
 
 
+@pytest.mark.parametrize(
+    ("prior", "highest"),
+    [
+        (dist.TransformedDistribution(dist.Exponential(1.0), dist.transforms.AffineTransform(1.5, -1.0)), 1.5),
+        (dist.ImproperUniform(dist.constraints.less_than(1.5), (), ()), 1.5),
+        (dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), dist.Normal(torch.tensor([0.0, 2.0]), 1.0)), 50.0),
+    ],
+)
+def test_a_prior_that_pyro_cannot_place_keeps_its_support_and_density(prior, highest):
+    function, value = nlme.to_pyro(Line(), lines(), {"level": prior}), torch.tensor(1.2)
+    trace = pyro.poutine.trace(pyro.condition(function, {"level_pop": value})).get_trace()
+    site, factor = trace.nodes["level_pop"], trace.nodes["prior of level"]
+    assert torch.distributions.biject_to(site["fn"].support)(torch.tensor([-50.0, 50.0])).max() == highest
+    assert float(factor["fn"].log_prob(factor["value"])) == pytest.approx(float(prior.log_prob(value)), abs=1e-6)
+
+
 def test_a_mixture_is_summed_over_its_classes():
     y = torch.tensor([-1.3, -0.8, 0.2, 0.9, 1.1, 1.6, 2.4])
     model = build(

@@ -52,7 +52,9 @@ def check_start(density: ModelDensity) -> None:
         failed = own & (impossible.all(0) | own.all() | _unpredicted(member, own))
         if failed.any():
             position = int(np.flatnonzero(failed)[density.table.subjects[failed].argmin()])
-            check_transitions(member, density.records.subject == density.table.subjects[position])
+            rows = density.records.subject == density.table.subjects[position]
+            check_transitions(members, rows)
+            check_transitions([member], rows)
             _explain(member, position)
     warn_of_gaps(density, np.zeros(len(density.records), dtype=bool))
 

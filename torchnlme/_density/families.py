@@ -42,22 +42,32 @@ def _elementwise(distribution: Any) -> Any:
     return distribution
 
 
-def ends(distribution: Any) -> tuple[Tensor, Tensor]:
-    """The least and the greatest value of each element.
+def _monotone(distribution: Any) -> dist.Transform | None:
+    """The map from its base, if it has one that takes each element by itself."""
+    transforms = distribution.transforms if isinstance(distribution, dist.TransformedDistribution) else []
+    elementwise = transforms and all(each.bijective and not each.domain.event_dim for each in transforms)
+    return dist.ComposeTransform(transforms) if elementwise else None
 
-    Torch gives a shifted or scaled distribution the whole line for its support, so its base's is transformed.
-    """
-    distribution = _elementwise(distribution)
+
+def shape_of(distribution: Any) -> torch.Size:
+    return torch.Size((*distribution.batch_shape, *distribution.event_shape))
+
+
+def declared_ends(distribution: Any) -> tuple[Tensor, Tensor]:
+    """Those of its `support`, which is the whole line for any that torch has shifted or scaled."""
     support = distribution.support
     while hasattr(support, "base_constraint"):
         support = support.base_constraint
-    lower, upper = (
-        torch.as_tensor(getattr(support, name, end), dtype=torch.float64)
-        for name, end in (("lower_bound", -math.inf), ("upper_bound", math.inf))
-    )
-    transforms = distribution.transforms if isinstance(distribution, dist.TransformedDistribution) else []
-    if transforms and all(each.bijective and not each.domain.event_dim for each in transforms):
-        one, other = map(dist.ComposeTransform(transforms), ends(distribution.base_dist))
+    lower, upper = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
+    return torch.as_tensor(lower, dtype=torch.float64), torch.as_tensor(upper, dtype=torch.float64)
+
+
+def ends(distribution: Any) -> tuple[Tensor, Tensor]:
+    """The least and the greatest value of each element."""
+    distribution = _elementwise(distribution)
+    lower, upper = declared_ends(distribution)
+    if transform := _monotone(distribution):
+        one, other = map(transform, ends(distribution.base_dist))
         lower, upper = lower.fmax(torch.minimum(one, other)), upper.fmin(torch.maximum(one, other))
     return lower, upper
 
@@ -65,6 +75,8 @@ def ends(distribution: Any) -> tuple[Tensor, Tensor]:
 def corner(distribution: Any) -> Tensor:
     """Where each element's density has one; NaN if nowhere."""
     distribution = _elementwise(distribution)
+    if transform := _monotone(distribution):
+        return transform(corner(distribution.base_dist))
     peaked = any(kind.__name__ in _PEAKED for kind in type(distribution).__mro__)
     return distribution.loc if peaked else torch.tensor(math.nan, dtype=torch.float64)
 
@@ -78,17 +90,31 @@ def nonmems_constant(distribution: Any) -> Tensor:
     return torch.zeros((), dtype=torch.float64)
 
 
+def _is_numeric(value: Any) -> bool:
+    return isinstance(value, Tensor | float | int)
+
+
+def _numbers(values: Tensor) -> str:
+    numbers = ", ".join(f"{each:.4g}" for each in values.flatten()[:_SHOWN].tolist())
+    return numbers if values.numel() == 1 else f"[{numbers}{', ...' * (values.numel() > _SHOWN)}]"
+
+
 def _arguments(distribution: Any) -> Iterator[str]:
     if isinstance(distribution, dist.MultivariateNormal):
         names = ["loc", "covariance_matrix"]
+    elif isinstance(distribution, dist.Categorical):
+        names = ["probs"]
     else:
         names = list(distribution.arg_constraints)
-    if not names and hasattr(distribution, "base_dist"):
-        yield described(distribution.base_dist)
-    for value in (getattr(distribution, name, None) for name in names):
-        if isinstance(value, Tensor):
-            numbers = ", ".join(f"{each:.4g}" for each in value.flatten()[:_SHOWN].tolist())
-            yield numbers if value.numel() == 1 else f"[{numbers}{', ...' * (value.numel() > _SHOWN)}]"
+    given = (getattr(distribution, name, None) for name in names)
+    yield from (_numbers(value) for value in given if isinstance(value, Tensor))
+    if names:
+        return
+    parts = [part for part in _parts(distribution).values() if isinstance(part, dist.Distribution)]
+    yield from map(described, parts) if parts else map(_numbers, declared_ends(distribution))
+    for transform in getattr(distribution, "transforms", ()):
+        numbers = (value for name, value in vars(transform).items() if name[0] != "_" and _is_numeric(value))
+        yield f"{type(transform).__name__}({', '.join(_numbers(torch.as_tensor(each)) for each in numbers)})"
 
 
 def described(distribution: Any) -> str:
@@ -98,13 +124,13 @@ def described(distribution: Any) -> str:
 
 def defining(value: Any) -> Iterator[str]:
     """All that tells one distribution from another, to the precision of float32, in which many are written."""
-    if isinstance(value, Tensor | float | int):
+    if _is_numeric(value):
         yield from (f"{each:.6g}" for each in torch.as_tensor(value).float().flatten().tolist())
     elif isinstance(value, list | tuple):
         for item in value:
             yield from defining(item)
     elif isinstance(value, dist.MultivariateNormal):  # It caches whichever of its matrices has been asked for.
         yield from defining([value.loc, value.covariance_matrix])
-    elif isinstance(value, dist.Distribution | dist.Transform):
+    elif isinstance(value, dist.Distribution | dist.Transform | dist.constraints.Constraint):
         yield type(value).__name__
         yield from defining([item for name, item in sorted(_parts(value).items()) if name != "_validate_args"])

@@ -1,6 +1,6 @@
 """Whether the data suits a model that reads its earlier outcomes."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -40,10 +40,15 @@ def check_memory(
                 _check_transitions(density.records, rules, rows)
 
 
-def check_transitions(density: ModelDensity, among: np.ndarray) -> None:
-    """On these rows, which are whole subjects'."""
-    for rules, rows in _chains(density):
-        _check_transitions(density.records, rules, rows & among)
+def check_transitions(members: Sequence[ModelDensity], among: np.ndarray) -> None:
+    """Refuse what none of these classes allows, on these rows, which are whole subjects'."""
+    each = [list(_chains(member)) for member in members]
+    for chains in zip(*each):
+        rules, rows = chains[0]
+        if all(other.possible.shape == rules.possible.shape and (own == rows).all() for other, own in chains):
+            possible = np.any([other.possible for other, _ in chains], axis=0)
+            opening = rules.opening if len(chains) == 1 else None
+            _check_transitions(members[0].records, rules._replace(possible=possible, opening=opening), rows & among)
 
 
 def given_rows(density: ModelDensity) -> np.ndarray:

@@ -22,9 +22,14 @@ from .prior_terms import Priors, Term, covers, prior_terms
 # As shares of a parameter's size: how far inside its support an edge is put; the distance within which a coordinate is
 # on it; and that at which each side is looked at.
 _INSIDE, _ON, _BESIDE = 1e-10, 1e-8, 1e-6
-# Under a prior that falls from 0, an SD's sign makes a corner there. It stops at this share of its start instead.
-_LEAST_SD = 1e-4
-_FALLING = 1e-3  # The least fall of a log prior, over the SD's start, that counts.
+# Under a prior that falls from 0, an SD's sign makes a corner there. It stops where the log prior is this much lower
+_NEGLIGIBLE_FALL = 1e-5
+_FAR_BELOW = 1e-2  # instead, if that is within this share of its start.
+_POWERS = range(-120, 60)  # Of two: the SDs at which that fall is looked for.
+_LINEAR = 3.0  # Over twice the distance from 0, a fall with a corner doubles, and a smooth one is four times as great.
+_NEAR_A_POLE = 1e-4  # Of its start: where an SD stops if its prior is infinite at 0.
+_CLOSE, _CLOSER = 1e-8, 1e-12  # Shares of the way from an end to the start. A log prior that is higher at the second
+_RISING = 1e-2  # by this much has no limit.
 
 
 class Near(NamedTuple):
@@ -48,6 +53,7 @@ class Prior:
         self.slots = {slot for term in self.terms for slot in term.covered}  # The entries that have a prior.
         self._ends: dict[int, tuple[float, float]] = {}  # By slot, on the natural scale.
         self._edges: list[tuple[int, float]] = []
+        self._poles: list[tuple[int, float]] = []  # The ends at which the density is infinite.
         if self.terms:
             self._start = coordinates.natural(coordinates.start)
             for term in self.terms:
@@ -79,23 +85,47 @@ class Prior:
             return
         properties = *families.ends(term.distribution), families.corner(term.distribution)
         for slot, lower, upper, corner in zip(term.slots, *map(term.by_row, properties)):
-            if lower <= 0 and self._coordinates.entries[slot].is_signed_sd and self._falls_from_zero(term, slot):
-                lower = _LEAST_SD * float(self._start[slot])
+            entry = self._coordinates.entries[slot]
+            if entry.fixed:
+                continue
+            least, most = entry.range
+            poles = [(slot, end) for end in (max(lower, least), min(upper, most)) if self._is_pole(term, slot, end)]
+            self._poles += poles
+            if lower <= 0 and entry.is_signed_sd:
+                at_a_pole = _NEAR_A_POLE * float(self._start[slot])
+                lower = at_a_pole if (slot, 0.0) in poles else self._least_sd(term, slot, lower)
             self._ends[slot] = lower, upper
             edges = (
                 end + side * _INSIDE * self._size(slot, end) for end, side in ((lower, 1), (upper, -1), (corner, 0))
             )
-            least, most = self._coordinates.entries[slot].range
             self._edges += [(slot, edge) for edge in edges if least + _ON * self._size(slot, edge) < edge < most - _ON]
 
     def _size(self, slot: int, value: float) -> float:
         return abs(value) or abs(float(self._start[slot])) or 1.0
 
-    def _falls_from_zero(self, term: Term, slot: int) -> bool:
-        natural = self._start.repeat(2, 1)
-        natural[:, slot] *= natural.new_tensor([_LEAST_SD, 2 * _LEAST_SD])
-        nearer, further = term.log_density(natural).tolist()
-        return nearer - further > _FALLING * _LEAST_SD
+    def _is_pole(self, term: Term, slot: int, end: float) -> bool:
+        if math.isinf(end):
+            return False
+        values = end + (self._start[slot] - end) * self._start.new_tensor([_CLOSER, _CLOSE])
+        closer, close = term.along(self._start, slot, values).tolist()
+        return closer - close > _RISING
+
+    def _least_sd(self, term: Term, slot: int, otherwise: float) -> float:
+        """It goes by the prior alone, so that a fit which starts at an earlier one's mode finds the same edge."""
+        sds, start = 2 ** self._start.new_tensor(_POWERS), float(self._start[slot])
+        falls = -term.along(self._start, slot, sds).diff()
+        first = int((falls.abs() > _NEGLIGIBLE_FALL).int().argmax())
+        if not (first and 0 < falls[first] < _LINEAR * falls[first - 1]):
+            return otherwise
+        least = float(sds[first - 1])
+        return least if least < _FAR_BELOW * start or 0 <= start - least < _ON * least else otherwise
+
+    def poles(self, theta: Tensor) -> Iterator[tuple[str, float, bool]]:
+        """Each row whose prior rises without limit towards an end; that end; and whether theta has gone there."""
+        natural = self._coordinates.natural(theta)
+        for slot, end in self._poles:
+            share = float((natural[slot] - end) / (self._start[slot] - end))
+            yield self._coordinates.entries[slot].name, end, share < _FAR_BELOW
 
     def log_density(self, theta: Tensor) -> Tensor:
         """Of `[..., free]`; -inf outside the support."""
@@ -171,8 +201,7 @@ class Prior:
         """What NONMEM's objective leaves out of the log density."""
         total = 0.0
         for term in self.terms:
-            size = (term.distribution.batch_shape + term.distribution.event_shape).numel()
-            copies = 1 if term.is_block else len(term.slots) // size
+            copies = 1 if term.is_block else len(term.slots) // families.shape_of(term.distribution).numel()
             total += copies * float(families.nonmems_constant(term.distribution).sum())
         return total
 
@@ -180,6 +209,11 @@ class Prior:
         return {term.label: families.described(term.distribution) for term in self.terms}
 
     def digest(self) -> str:
-        """Equal for the same priors, in whatever order they were given. Empty if there are none."""
-        parts = sorted((term.label, *families.defining(term.distribution)) for term in self.terms)
+        """Equal for the same priors, in whatever order and groups they were given. Empty if there are none."""
+        parts = []
+        for term in self.terms:
+            names = [self._coordinates.entries[slot].name for slot in term.slots]
+            groups = [", ".join(names)] if families.shape_of(term.distribution) else names
+            parts += [(group, *families.defining(term.distribution)) for group in groups]
+        parts.sort()
         return hashlib.sha256(repr(parts).encode()).hexdigest() if parts else ""

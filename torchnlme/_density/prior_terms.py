@@ -11,7 +11,7 @@ from torch.distributions import Distribution, constraints
 from .._errors import ModelError, listed
 from .._model.wishart import InverseWishart
 from .coordinates import Coordinates
-from .families import ends, in_double
+from .families import ends, in_double, shape_of
 
 Priors = Mapping[str | tuple[str, ...], Distribution] | Mapping[str, Any] | Mapping[tuple[str, ...], Any]
 
@@ -32,21 +32,25 @@ class Term(NamedTuple):
 
     def by_row(self, values: Tensor) -> list[float]:
         """A property of the distribution's elements, for each of its rows."""
-        shape = self.distribution.batch_shape + self.distribution.event_shape
-        return values.expand(shape).flatten().expand(len(self.slots)).tolist()
+        return values.expand(shape_of(self.distribution)).flatten().expand(len(self.slots)).tolist()
 
     def log_density(self, natural: Tensor) -> Tensor:
         """Of `[..., entries]`; -inf outside the support."""
         distribution, values = self.distribution, natural[..., self.slots]
         if self.is_block:
             return distribution.log_prob(values[..., None] * self._correlation(natural) * values[..., None, :])
-        shape = distribution.batch_shape + distribution.event_shape
-        values = values.unflatten(-1, (-1, *shape))
+        values = values.unflatten(-1, (-1, *shape_of(distribution)))
         lower, upper = (end.to(values.device) for end in ends(distribution))
         within = ((values >= lower) & (values <= upper)).flatten(natural.ndim - 1).all(-1)
         within &= distribution.support.check(values).flatten(natural.ndim - 1).all(-1)
         total = distribution.log_prob(values).flatten(natural.ndim - 1).sum(-1)
         return torch.where(within & total.isfinite(), total, -torch.inf)
+
+    def along(self, natural: Tensor, slot: int, values: Tensor) -> Tensor:
+        """The density's formula with one row at each of these values, whether or not that is within the support."""
+        rows = natural[self.slots].repeat(len(values), 1)
+        rows[:, self.slots.index(slot)] = values
+        return self.distribution.log_prob(rows.unflatten(-1, (-1, *shape_of(self.distribution)))).flatten(1).sum(1)
 
     def _correlation(self, natural: Tensor) -> Tensor:
         matrix = identity = torch.eye(len(self.slots), dtype=natural.dtype, device=natural.device)
@@ -57,7 +61,7 @@ class Term(NamedTuple):
 
 
 def _rows(coordinates: Coordinates, name: object) -> list[int]:
-    """The row of this name; or else those of the module, tensor or mixture that it names, unless they are fixed."""
+    """The row of this name; or else those of the module, tensor or mixture that it names."""
     entries = coordinates.entries
     found = [slot for slot, entry in enumerate(entries) if entry.name == name]
     if not found and isinstance(name, str):
@@ -69,7 +73,7 @@ def _rows(coordinates: Coordinates, name: object) -> list[int]:
         )
     if all(entries[slot].fixed for slot in found):
         raise ModelError(f"priors has {name!r}, which is fixed. Drop its prior, or let it be estimated.")
-    return [slot for slot in found if not entries[slot].fixed]
+    return found
 
 
 def _block(coordinates: Coordinates, label: str, slots: list[int]) -> dict[tuple[int, int], int]:
@@ -95,16 +99,21 @@ def _term(coordinates: Coordinates, key: object, given: Any) -> Term:
         raise TypeError(f"The prior of {label} must be a torch or Pyro distribution; it is {type(given).__name__}.")
     if given.support is None or constraints.is_dependent(given.support) or given.support.is_discrete:
         raise ModelError(f"The prior of {label} must be continuous; it is {given}.")
+    if type(given).__name__ == "Delta":
+        raise ModelError(f"The prior of {label} is a single point. Declare that value with nlme.fixed instead.")
 
-    distribution, shape = in_double(given, coordinates.device), given.batch_shape + given.event_shape
     is_block = isinstance(given, InverseWishart)
-    size = shape[0] if is_block else shape.numel()
+    if len(given.event_shape) > 1 and coordinates.entries[slots[0]].kind != "other" and not is_block:
+        raise ModelError(f"The prior of {label} is of a matrix. For a block of random effects, use InverseWishart.")
+    size = shape_of(given)[0] if is_block else shape_of(given).numel()
+    # One that has an element for a fixed row, as a Dirichlet must, is conditioned on it.
+    if size != len(slots) and given.support is not constraints.simplex:
+        slots = [slot for slot in slots if not coordinates.entries[slot].fixed]
     if size != len(slots) and (is_block or size > 1):
         raise ModelError(
             f"The prior of {label} is of {size} numbers, for {len(slots)} of the estimates. Make them agree."
         )
-    if len(given.event_shape) > 1 and coordinates.entries[slots[0]].kind != "other" and not is_block:
-        raise ModelError(f"The prior of {label} is of a matrix. For a block of random effects, use InverseWishart.")
+    distribution = in_double(given, coordinates.device)
     return Term(label, slots, distribution, _block(coordinates, label, slots) if is_block else {})
 
 

@@ -47,11 +47,12 @@ class Edges(NamedTuple):
         sizes = [np.abs(matrix.diagonal()) for each in (before, after) for matrix in (each.information, each.outer)]
         se = 1 / np.sqrt(np.max(sizes, axis=0) + 1e-300)
         turned = (before.score * step > 0) & (after.score * step < 0) & (np.abs(step) < _CORNER * se)
-        jump = after.score - before.score + before.information @ step
-        # A long step in other coordinates changes this one's score by more than the curvature says.
-        jumped = np.abs(jump) > (_LEAST_JUMP + _THIRD * np.sum((step / se) ** 2)) / se + _SIGNIFICANT * np.sqrt(
-            before.score_noise.diagonal()
-        )
+        # A smooth score changes by what some curvature between those at the step's two ends would give,
+        first, last = before.information @ step, after.information @ step
+        jump = np.abs(after.score - before.score + (first + last) / 2) - np.abs(last - first) / 2
+        # and by somewhat more over a long step in other coordinates.
+        explained = (_LEAST_JUMP + _THIRD * np.sum((step / se) ** 2)) / se
+        jumped = jump > explained + _SIGNIFICANT * np.sqrt(before.score_noise.diagonal())
         found = {
             position: float(_CORNER * se[position])
             for position in np.flatnonzero(turned & jumped).tolist()

@@ -37,7 +37,19 @@ def _about_rival(coordinates: Coordinates, best: Candidate, rival: Candidate, me
     return f"{sentence} See fit.maxima."
 
 
+def _with_poles(density: Density, estimate: Estimate) -> Estimate:
+    """Where a prior is infinite and the likelihood is not zero, the posterior has no highest point."""
+    for name, end, reached in density.prior.poles(estimate.theta):
+        problem = f"the prior of {name} rises without limit towards {end:g}"
+        if reached:
+            remedy = "Give it a prior that is finite there, or draw from the posterior with to_pyro"
+            return replace(estimate, failure=f"{problem}, and has drawn it there: the posterior has no mode. {remedy}")
+        estimate = replace(estimate, notes=(*estimate.notes, f"This mode may be only a local one, since {problem}."))
+    return estimate
+
+
 def with_findings(density: Density, estimate: Estimate, best: Candidate, state: State) -> Estimate:
+    estimate = _with_poles(density, estimate)
     coordinates, first, notes = density.coordinates, state.candidates[0], []
     measure = "log posterior" if density.prior else "log likelihood"
     others = (each for each in state.candidates if each is not best and each.settled)

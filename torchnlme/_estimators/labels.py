@@ -55,6 +55,19 @@ def are_relabelled(density: Density, one: Spot, other: Spot) -> bool:
     return matches != list(range(size)) and bool((correlations[range(size), matches] > _SAME_CLASSES).all())
 
 
+def exchanges(density: Density, spot: Spot) -> list[Tensor]:
+    """The spot's probabilities with each two classes exchanged, if a fixed share or a prior makes that matter."""
+    fixed = any(entry.fixed and entry.kind == "share" for entry in density.coordinates.entries)
+    if not (fixed or density.prior):
+        return []
+    probabilities, found = _probabilities(density, spot), []
+    for pair in map(list, itertools.combinations(range(density.classes), 2)):
+        exchanged = probabilities.clone()
+        exchanged[:, pair] = probabilities[:, pair[::-1]]
+        found.append(exchanged.flatten())
+    return found
+
+
 def renumbered(density: Density, start: Spot, spot: Spot) -> Tensor:
     """The spot's probabilities, for each unit, under the numbers that the start gives."""
     return _probabilities(density, spot)[:, order(density, start, spot)].flatten()

@@ -51,7 +51,7 @@ class Trial(NamedTuple):
     state: saem.State
     screening: bool  # On the cohort, and with the default settings; or else as the user asked.
     before: tuple[Tensor, ...] = ()  # The path to its start.
-    renumbers: bool = False  # As in `Start`.
+    start: Start = Start()
 
 
 class State(NamedTuple):
@@ -166,7 +166,7 @@ class Search:
             begun = self._trainer(False).begin(plausible)._replace(path=(theta,))
             return state._replace(trial=Trial(begun, screening=False))
         begun = self._trainer(not first).begin(theta, start.partition)
-        return state._replace(trial=Trial(begun, not first, before, start.renumbers))
+        return state._replace(trial=Trial(begun, not first, before, start))
 
     def _affords(self, state: State, start: Start) -> bool:
         if start.budget == math.inf:
@@ -198,7 +198,7 @@ class Search:
         if not trial.screening:
             hopeless = state.candidates and self._far_below(state, now.heights[-1])
             return state if hopeless else self._begun(state, path, now.theta, modes)
-        state, promising = self._judged(state, self._landscape.spot(now.theta, modes), trial.renumbers)
+        state, promising = self._judged(state, self._landscape.spot(now.theta, modes), trial.start)
         if not promising:
             return state
         # The climb needs every subject's mode, and the user's settings are owed to whichever start wins.
@@ -221,7 +221,7 @@ class Search:
             spot = self._landscape.spot(candidate.position.theta, self._landscape.own(candidate.position.modes))
         return candidate._replace(spot=spot), spot
 
-    def _judged(self, state: State, spot: Spot, renumbering: bool) -> tuple[State, bool]:
+    def _judged(self, state: State, spot: Spot, start: Start) -> tuple[State, bool]:
         """Whether SAEM has ended on a new hill that might be the highest."""
         landscape, density = self._landscape, self._density
         candidates, spots = zip(*map(self._spotted, state.candidates))
@@ -230,15 +230,16 @@ class Search:
             return state, False
         # Values that were fitted to the cohort alone suit it better, by about half their number.
         overfit = len(spot.theta) * (1 - landscape.count / density.n_subjects)
-        slack = _SAME_HEIGHT + overfit
+        # Where two classes overlap, the way to a better split has no valley, so any gain is followed up.
+        slack = _SAME_HEIGHT + (overfit if start.partition is None else 0.0)
         known = [each for candidate, each in zip(candidates, spots) if candidate.settled]
-        if density.classes > 1 and not renumbering:
+        if density.classes > 1 and not start.renumbers:
             known_already = (
                 spot.height < each.height + overfit and labels.are_relabelled(density, spot, each) for each in known
             )
             if any(known_already):
                 return state, False
-        return state, renumbering or all(
+        return state, start.renumbers or all(
             spot.height > each.height + slack or landscape.valley_between(spot, each) for each in known
         )
 
@@ -328,13 +329,13 @@ class Search:
     # A mixture's classes
 
     def _with_splits(self, state: State, number: int) -> State:
-        """Starts that give this candidate's least useful class a part of another come first on the agenda."""
+        """Starts that sort this candidate's subjects otherwise come first on the agenda."""
         if self._density.classes == 1 or not math.isfinite(state.candidates[number].height):
             return state
         candidate, spot = self._spotted(state.candidates[number])
-        new = (
-            Start(spot.theta, budget=RAISED_BUDGET, partition=each) for each in splits.partitions(self._density, spot)
-        )
+        start = Start(spot.theta, budget=RAISED_BUDGET)
+        new = [start._replace(partition=each) for each in splits.partitions(self._density, spot)]
+        new += [start._replace(partition=each, renumbers=True) for each in labels.exchanges(self._density, spot)]
         return _with(state, number, candidate)._replace(agenda=(*new, *state.agenda))
 
     @cached_property

@@ -31,12 +31,14 @@ def on_the_datas_scale(density: Density, theta: Tensor, subjects: Tensor | None)
         return theta
     typical, shift = Typical(density, theta, subjects, positions), theta.new_zeros(len(positions))
     grid = torch.arange(-_GRID_REACH, _GRID_REACH, _GRID_STEP, dtype=theta.dtype, device=theta.device)
+    # Giving up a whole class costs only about its share, and would let that class's own SD be anything.
+    tolerance = _TOLERATED * coordinates.shares(theta).min()
     for number in [*range(len(positions))] * min(len(positions), 2):
         shifts = shift.repeat(len(grid), 1)
         shifts[:, number] = grid
         values = typical(shifts)
         heights = _pooled(density, values) / density.total(torch.ones_like(values))
-        tolerated = grid[heights >= heights.max() - _TOLERATED]
+        tolerated = grid[heights >= heights.max() - tolerance]
         # One that the data tolerates at any size is no SD, or has nothing to do with these subjects.
         shift[number] = tolerated[-1] if tolerated[-1] < grid[-1] else 0.0
     return theta.index_add(0, coordinates.index(positions), shift)

@@ -22,7 +22,7 @@ from .._errors import ModelError
 from .._model.links import IDENTITY, LOG, LOGIT, PROBIT, Link
 from .._model.model import Model, individual_parameters
 from .._native.state import leaving_torch_as_found
-from .prior_sites import sample_population
+from .prior_sites import own_sites, sample_population
 
 _TRANSFORMS = {
     IDENTITY: dist.transforms.identity_transform,
@@ -82,7 +82,8 @@ class PyroFunction:
         with running():
             check_start(self.density)
         population = self.density.coordinates
-        self._terms_of_prior, self._given = prior_terms(population, priors), list(priors.values())
+        self._terms_of_prior = prior_terms(population, priors)
+        self._own_sites = own_sites(population, self._terms_of_prior, priors.values())
         if not population.effects and not priors:
             raise ModelError("The model has no random effect, so there is nothing to sample. Give some priors.")
         self._drawn = {slot for term in self._terms_of_prior for slot in term.covered}
@@ -152,7 +153,7 @@ class PyroFunction:
 
     def __call__(self) -> None:
         population, size = self.density.coordinates, len(self.order)
-        natural = sample_population(population, self._terms_of_prior, self._given, self._natural)
+        natural = sample_population(population, self._terms_of_prior, self._own_sites, self._natural)
         root, position = self._correlation_root(natural), list(population.declared).index
 
         def on_line(slot: int) -> Tensor:

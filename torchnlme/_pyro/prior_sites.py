@@ -1,12 +1,13 @@
 """The population parameters that have priors, as Pyro sites.
 
-A prior on one row, which stays within that row's range, is the site's own distribution. Any other is a factor over flat
-sites, so that each row keeps its name and its range.
+A prior on one row, which stays within that row's range and which Pyro can sample, is the site's own distribution. Any
+other is a factor over flat sites, so that each row keeps its name and its range.
 """
 
 import copy
 import functools
 import math
+from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import pyro
@@ -17,7 +18,7 @@ from torch import Tensor
 from torch.distributions import biject_to, constraints
 
 from .._density.coordinates import Coordinate
-from .._density.families import ends
+from .._density.families import declared_ends, ends, shape_of
 from .._density.population import Population
 from .._density.prior_terms import Term
 
@@ -65,11 +66,26 @@ def _ranges(population: Population, term: Term) -> dict[int, tuple[float, float]
     return dict(zip(term.slots, zip(*map(term.by_row, ends(term.distribution)))))
 
 
+def _suits_pyro(distribution: Any) -> bool:
+    """Whether it can be drawn from, and says truly where its support is."""
+    try:
+        with torch.random.fork_rng([]):
+            biject_to(distribution.support).inv(distribution.sample())
+    except NotImplementedError:
+        return False
+    return all(map(torch.equal, ends(distribution), declared_ends(distribution)))
+
+
 def _is_own_site(population: Population, term: Term) -> bool:
-    if term.is_block or term.distribution.batch_shape or term.distribution.event_shape:
+    if term.is_block or shape_of(term.distribution) or not _suits_pyro(term.distribution):
         return False
     entries = ((population.entries[slot], own) for slot, own in _ranges(population, term).items())
     return all(each.kind != "share" and each.range[0] <= own[0] and own[1] <= each.range[1] for each, own in entries)
+
+
+def own_sites(population: Population, terms: list[Term], given: Iterable[Any]) -> list[Any]:
+    """For each term: its distribution as it was given, if that can be its rows' sites; or else None."""
+    return [original if _is_own_site(population, term) else None for term, original in zip(terms, given)]
 
 
 def _log_jacobian(term: Term, natural: Tensor) -> Tensor | float:
@@ -78,11 +94,11 @@ def _log_jacobian(term: Term, natural: Tensor) -> Tensor | float:
     return size * (math.log(2) + natural[..., term.slots].log().sum(-1)) if term.is_block else 0.0
 
 
-def sample_population(population: Population, terms: list[Term], given: list[Any], values: Tensor) -> list[Tensor]:
-    """Every entry on its natural scale: one of `values`, unless it has a prior. `given` has each term's as it came."""
+def sample_population(population: Population, terms: list[Term], own: list[Any], values: Tensor) -> list[Tensor]:
+    """Every entry on its natural scale: one of `values`, unless it has a prior. `own` is from `own_sites`."""
     natural, entries, factors = list(values), population.entries, []
-    for term, original in zip(terms, given):
-        if _is_own_site(population, term):
+    for term, original in zip(terms, own):
+        if original is not None:
             distribution, kind = copy.copy(original), original.__class__
             distribution.__class__ = _as_pyros(kind)
             for slot in term.slots:
@@ -90,7 +106,7 @@ def sample_population(population: Population, terms: list[Term], given: list[Any
             continue
         factors.append(term)
         for slot, (lower, upper) in _ranges(population, term).items():
-            if entries[slot].kind != "share":
+            if entries[slot].kind != "share" and not entries[slot].fixed:
                 least, most = entries[slot].range
                 natural[slot] = pyro.sample(
                     _site(entries[slot]), _Flat(max(lower, least), min(upper, most), values[slot])
