@@ -231,11 +231,12 @@ def integrate(
 
     sums, each, firsts = outcome.sums, outcome.each, slice(None, None, density.classes)
     errors = each.probability**2 / sampler.allocation.points.to(density.device).double() ** sampler.rate
-    replicated = (sums.information - (0.0 if request.held is None else expansion.bend(sums.on_factor))).cpu().numpy()
+    replicated = sums.information - (0.0 if request.held is None else expansion.bend(sums.on_factor))
+    information_noise = (replicated - replicated.mean(0)) / math.sqrt(REPLICATES * (REPLICATES - 1))
     integral = Integral(
         **{name: getattr(sums, name).cpu().numpy() for name in ("score", "score_noise", "outer", "complete")},
-        information=replicated.mean(0),
-        information_noise=(replicated - replicated.mean(0)) / math.sqrt(REPLICATES * (REPLICATES - 1)),
+        information=replicated.mean(0).cpu().numpy(),
+        information_noise=information_noise.cpu().numpy(),
         loglik=float(sums.loglik),
         loglik_variance=float(sums.loglik_variance),
         poor=float(sums.poor),
