@@ -42,12 +42,10 @@ def test_simulated(name):
         names = _run_file(MODELS / f"{name}.py")
         model = _load_model(MODELS / f"{name}.py", names)
     frame = nlme.simulate(model, study(name))
-    with warnings.catch_warnings(action="ignore" if name == "neural_covariate" else "error", category=nlme.FitWarning):
+    with warnings.catch_warnings(action="error", category=nlme.FitWarning):
         fit = nlme.fit(model, frame, priors=names.get("priors"))
     gaps = (fit.estimates["estimate"] - fit.history.iloc[0]) / fit.estimates["se"]
-    if name == "neural_covariate":  # The network can take over any part of the typical clearance.
-        gaps = gaps.filter(regex="^(?!network|CL)")
-    assert fit.converged or name == "neural_covariate"  # Its weights may have no maximum.
+    assert fit.converged
     assert gaps.abs().max() < 4
 
 

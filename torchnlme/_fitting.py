@@ -9,7 +9,7 @@ import torch
 
 from ._data import Records, Source, as_records
 from ._density import ranks
-from ._density.checks import check_method, check_start, require_observations
+from ._density.checks import check_method, check_networks, check_start, require_observations
 from ._density.mixture_density import AnyModelDensity, over_classes
 from ._density.model_density import ModelDensity
 from ._density.prior import Prior
@@ -17,8 +17,10 @@ from ._density.prior_terms import Priors
 from ._density.session import resolve_device, running
 from ._errors import DataError
 from ._estimators.checkpoint import Checkpoint
-from ._estimators.run import run_approximation, run_saem, score_exactly
+from ._estimators.run import run_approximation, run_saem, score_exactly, seeded
 from ._estimators.settings import SAEM
+from ._estimators.training import finish, train
+from ._estimators.weight_errors import with_weights_unknown
 from ._model.model import Model, individual_parameters
 from ._native.state import leaving_torch_as_found
 from ._progress import Progress
@@ -100,9 +102,17 @@ def _run(
         individual_parameters(model)
         records = as_records(data)
         require_observations(records)
-        first = ModelDensity(model, records, where, dtype, share=_share(records, where) if shared else None)
-        density = over_classes(first)
-        density.prior = Prior(density.coordinates, priors)
+        share = _share(records, where) if shared else None
+        check_networks(model, name)
+
+        def densities(model: Model) -> tuple[ModelDensity, AnyModelDensity]:
+            """That of one class, and that of the whole model."""
+            first = ModelDensity(model, records, where, dtype, share=share, networks=name == "saem")
+            density = over_classes(first)
+            density.prior = Prior(density.coordinates, priors)
+            return first, density
+
+        first, density = densities(model)
         check_start(first)
         for member in first.members:
             check_method(member, name)
@@ -112,8 +122,14 @@ def _run(
             keep = Checkpoint(Path(checkpoint).expanduser(), density, identity)
         if name != "saem":
             estimate = run_approximation(density, name, move, seed, bar, keep)
+        elif not move:
+            estimate = with_weights_unknown(density, score_exactly(density, seed, bar), seeded(density, seed))
+        elif density.coordinates.networks:
+            trained = train(density, settings, seed, bar, keep)
+            first, density = densities(first.fitted(trained.path[-1]))
+            estimate = finish(density, trained, settings, seed, bar)
         else:
-            estimate = run_saem(density, settings, seed, bar, keep) if move else score_exactly(density, seed, bar)
+            estimate = run_saem(density, settings, seed, bar, keep)
         summary = summarise(density, first, estimate, name, seed, move)
         check_quadrature(first, estimate)
         origin = Origin(first.fitted(estimate.theta), records)

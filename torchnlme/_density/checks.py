@@ -8,10 +8,13 @@ import torch
 from .._data.records import Endpoint, Records
 from .._errors import DataError, DataWarning, ModelError, listed, warn
 from .._model.hazard import Events
+from .._model.model import Model
 from .memory_checks import check_memory, check_transitions
 from .model_density import ModelDensity
+from .networks import find_networks
 from .outcomes import in_support, is_gaussian, prediction, row_log_density
 
+_MOST_WEIGHTS = 1000
 _DRAWS, _SPREAD = 64, 2.0  # Of the random effects, in their SDs, where a subject has no likelihood at 0.
 
 
@@ -37,6 +40,15 @@ def check_method(density: ModelDensity, method: str) -> None:
             f"method={method!r} needs normal observations, but {found}. Use 'laplace', "
             "or 'saem' for the exact likelihood."
         )
+
+
+def check_networks(model: Model, method: str) -> None:
+    """NONMEM's objectives take Newton's steps in every weight."""
+    for path, network in find_networks(model).items() if method != "saem" else ():
+        if (count := sum(each.numel() for each in network.parameters() if each.requires_grad)) > _MOST_WEIGHTS:
+            raise ModelError(
+                f"The network {path} has {count:,} weights, and method={method!r} can take {_MOST_WEIGHTS}. Use 'saem'."
+            )
 
 
 def check_start(density: ModelDensity) -> None:

@@ -11,13 +11,13 @@ from torch import Tensor
 
 from .._model.links import IDENTITY, PROBIT, Link
 
-Kind = Literal["typical", "coefficient", "omega", "iov", "correlation", "share", "error", "other"]
+Kind = Literal["typical", "coefficient", "omega", "iov", "correlation", "share", "error", "other", "weight"]
 
 AT_BOUND, UNIDENTIFIED = "is at its bound", "is not identified by the data"
 AT_CORNER = "is at a corner of the likelihood, as when a lag equals a sampling time"
 AT_EDGE = "is at an end or a corner of its prior"
 _RANGES = {"omega": (0.0, math.inf), "iov": (0.0, math.inf), "correlation": (-1.0, 1.0)}
-_NOT_A_NETWORK = 12  # weights
+MOST_PLAIN_WEIGHTS = 12  # More may be a network's.
 _BOUNDLESS = 10  # A standard error on a log or logit scale that spans every value of interest.
 
 
@@ -31,7 +31,8 @@ class Coordinate:
     fixed: bool = False
     link: Link = IDENTITY
     random: bool = False  # Whether it belongs to the distribution of the random effects, or of the classes.
-    derived: bool = False  # Whether it follows from others, as one share does. It is then neither fixed nor free.
+    # Whether it is estimated without being in theta: one share follows from the others, and a network is trained apart.
+    derived: bool = False
 
     @property
     def is_free(self) -> bool:
@@ -81,7 +82,7 @@ class Coordinates:
         self.free_positions = [position for position, entry in enumerate(entries) if entry.is_free]
         others = self.positions("other")
         # Those that shape the typical curves, and that a search for other maxima moves.
-        self.structural = sorted(self.positions("typical") + (others if len(others) <= _NOT_A_NETWORK else []))
+        self.structural = sorted(self.positions("typical") + (others if len(others) <= MOST_PLAIN_WEIGHTS else []))
         self._linked = {
             link: self.index([position for position, entry in enumerate(entries) if entry.link is link])
             for link in {entry.link for entry in entries} - {IDENTITY}

@@ -77,7 +77,7 @@ class Expansion(ABC):
     @cached_property
     def holding(self) -> Tensor:
         """`[dimension, inputs]`: the change in u that undoes a change in the random inputs is minus this times it."""
-        chosen = torch.eye(len(self.factor), dtype=self.factor.dtype, device=self.factor.device)[self.slots]
+        chosen = torch.nn.functional.one_hot(self.slots, len(self.factor)).to(self.factor.dtype)
         return torch.linalg.solve_triangular(self.factor[self.slots], chosen, upper=False)
 
 

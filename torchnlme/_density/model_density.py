@@ -1,6 +1,7 @@
 """The density of an `nlme.Model`: as machine code where it can be traced, and through torch where it cannot."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
@@ -24,9 +25,11 @@ from .._native.graph import TooLarge, Untraceable
 from .._native.kernel import Kernel
 from .._native.program import Algebra, program
 from .._native.threads import share
+from .._native.trace import trace
 from .batched import Batched
 from .compiled import Compiled, Function, Traits
 from .cost import Cost
+from .dense import Arguments, seen_by, signature_of
 from .density import Density, Result, Search, Shape, no_probability_if_undefined
 from .effects import NormalEffects
 from .jobs import GRADIENT, PREDICTIONS, VALUE, Job, gradient_job, product_job
@@ -74,17 +77,22 @@ class ModelDensity(Density):
         scoring: bool = True,
         share: slice | None = None,
         member: int = 0,
+        networks: bool = True,
     ) -> None:
         self.records, self.table, self._scoring = records, Table(records, share or slice(None)), scoring
         super().__init__(records.ids[self.table.subjects], device, dtype, share is not None)
-        self.coordinates = Population(working_copy(model, device, dtype), self.table, device)
+        self.coordinates = Population(working_copy(model, device, dtype), self.table, device, networks)
         self.dimension = len(self.coordinates.effects)
         add_outcomes(self.table)
         add_doses(self.table)
         self.cells = self.table.matrix(dtype, device)
         self.dealt = share is not None and share.step is not None  # Whether other processes hold these records too.
         self._members: list[ModelDensity] = []
+        self.member, self.returned = member, dict[Any, Any]()
+        self._find_dense_networks()
         self._trace(member)
+        if self.coordinates.dense:
+            self._run_dense_networks()
         layout = [entry.name for entry in self.coordinates.entries], self.coordinates.effects, list(self.distributions)
         if self.distributed and not all_equal(layout, device):
             raise DataError(
@@ -92,11 +100,50 @@ class ModelDensity(Density):
                 "category, every endpoint and as many occasions; or else give each process the whole data."
             )
 
+    def _find_dense_networks(self) -> None:
+        """The inputs are then laid out for them, as if each subject made one call."""
+        population, table, signatures = self.coordinates, self.table, []
+        if not population.networks or population.mixtures:
+            return
+        for network in population.networks:
+            population.concealed = network
+            traced = functools.partial(trace, self.function(self._everything), list(table.positions), 1)
+            signatures.append(signature_of(network, traced, self.dtype))
+        population.concealed = None
+        # A network could read what a simulation draws, or be called by a hazard that has not been traced.
+        if table.recalled or (not self._scoring and any(isinstance(each, Events) for each in self.returned.values())):
+            return
+        for network, signature in zip(population.networks, signatures):
+            network.signature = signature
+            if network.by_row:
+                table.add(network.column, np.zeros(len(self.records)))
+        self.cells = table.matrix(self.dtype, self.device)
+        population.lay_out()
+
+    def _run_dense_networks(self) -> None:
+        population, table = self.coordinates, self.table
+        inputs, places = population.inputs(population.start, self.zeros(1, 1, self.dimension)), {}
+        for network in population.dense:
+            joined = self.run(Job(Arguments(network.path, self._scoring), by_row=network.by_row), inputs)[:, 0]
+            owners = np.repeat(np.arange(self.size), table.lengths if network.by_row else 1)
+            places[network] = network.keep_arguments(joined, owners)
+            if not joined.isfinite().all():  # As a term, a missing value would spread to all its subject's inputs.
+                network.signature = None
+        population.lay_out()
+        population.set_weights(population.weights, population.network_inputs(population.weights))
+        for network in (each for each in population.dense if each.by_row):
+            firsts = network.inputs.start + places[network] * network.n_outputs
+            table.replace(network.column, firsts)
+        self.cells = table.matrix(self.dtype, self.device)
+        self._trace(self.member)
+
     def _trace(self, member: int) -> None:
         """Set all that depends on the class."""
         self.member = member
+        for name in ("cost", "_batched"):
+            vars(self).pop(name, None)
         # Examples of what forward returns, by its own keys and by the data's. Only their kinds mean anything.
-        self.returned: dict[Any, Any] = {}
+        self.returned = {}
         self.distributions: dict[Endpoint, Any] = {}
         self._compiled: Compiled | None = None
         self._expanded: tuple[Tensor, ModelExpansion] | None = None
@@ -119,8 +166,6 @@ class ModelDensity(Density):
 
     def _for_class(self, member: int) -> "ModelDensity":
         other = copy.copy(self)
-        for name in ("cost", "_batched"):
-            vars(other).pop(name, None)
         other._trace(member)
         return other
 
@@ -216,6 +261,7 @@ class ModelDensity(Density):
             # An odd mean need not slow a fit down, whose log density already covers the same ground.
             with suppress(NotImplementedError, *[Untraceable] * self._scoring):
                 parts.append(prediction(distribution))
+        parts += [element for network in self.coordinates.dense for element in seen_by(network).unbind(-1)]
         return torch.stack([part.sum().to(self.dtype) for part in dict.fromkeys(parts)])
 
     def _kinds(self) -> Any:

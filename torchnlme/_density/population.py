@@ -1,16 +1,17 @@
 """The population model: from theta and a subject's standardised random effects u to the model's inputs.
 
 The inputs are the individual parameters on their transformed scale, the error parameters, any weights, what gives any
-mixture's shares, and then the effects of each occasion in turn. They are coefficients(theta) @ terms +
-loadings(theta) @ u, with u standard normal.
+mixture's shares, any network's weights or outputs, the effects of each occasion in turn, and any network's outputs
+by row. They are coefficients(theta) @ terms + loadings(theta) @ u, with u standard normal.
 """
 
 import copy
 import functools
 import itertools
 import math
+from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,7 @@ from .._model.terms import Term
 from .._model.views import Columns, internal
 from .coordinates import AT_BOUND, Coordinate, Coordinates, Kind
 from .correlation import Correlations
+from .networks import Network, find_networks
 from .shares import Shares
 
 _NEAR_BOUND = 0.1  # standard errors
@@ -35,7 +37,7 @@ _INFORMED = 0.05  # Where the data says more than this about an effect, the like
 
 
 class Inputs(NamedTuple):
-    """One subject's: those that hold on all its rows, and `[rows, parameters]` effects of its occasions, if any."""
+    """One subject's: those that hold on all its rows, and each row's own, of its occasion and of networks."""
 
     own: Tensor
     by_row: Tensor | None
@@ -54,19 +56,45 @@ class Values(NamedTuple):
 
 
 class Population(Coordinates):
-    def __init__(self, model: Model, table: Table, device: torch.device) -> None:
+    """Without `networks`, every weight is an ordinary element of theta."""
+
+    def __init__(self, model: Model, table: Table, device: torch.device, networks: bool = True) -> None:
         self.model, self._table = model, table
         self.declared = individual_parameters(model)
         self._entries: list[Coordinate] = []
         self._declare_means()
         self._declare_variances()
         of_mixtures = self._declare_mixtures()
-        self._declare_modules()
+        self._declare_modules(find_networks(model) if networks else {})
         self._add_inputs(of_mixtures)
         super().__init__(self._entries, device)
+        self.weight_slots = self.index([slot for network in self.networks for slot in network.slots])
+        self.concealed: Network | None = None  # One whose weights the model is not given, as if it were dense.
+        self.lay_out()
+
+    def lay_out(self) -> None:
+        """Place the inputs. It is done again once it is known which networks are dense."""
         self._last: tuple[Tensor, Values] | None = None
-        self.n_own = len(self.coefficient_slots)
-        self.width = self.n_own + self.n_occasions * len(self.by_occasion)
+        self.dense = [network for network in self.networks if network.signature is not None]
+        given, terms, one = list(self.coefficient_slots), list(self._terms.values()), len(self.entries) + 1
+        firsts = dict(zip(self.dense, itertools.accumulate((each.width for each in self.dense), initial=len(terms))))
+        terms += [np.zeros(len(self._table.subjects))] * sum(network.width for network in self.dense)
+
+        def place(network: Network) -> None:
+            """A dense one's outputs are terms, whose coefficient is 1."""
+            network.inputs = slice(len(given), len(given) + network.width)
+            if network in firsts:
+                given.extend({firsts[network] + number: one} for number in range(network.width))
+            else:
+                given.extend({0: slot} for slot in network.slots)
+
+        for network in (each for each in self.networks if not each.by_row):
+            place(network)
+        self.n_own = len(given)
+        given += [{}] * (self.n_occasions * len(self.by_occasion))
+        for network in (each for each in self.networks if each.by_row):
+            place(network)
+        self.width = len(given)
         names = list(self.declared)
         self.effect_inputs = [
             names.index(name)
@@ -74,14 +102,16 @@ class Population(Coordinates):
             else self.n_own + occasion * len(self.by_occasion) + self.by_occasion.index(name)
             for name, occasion in self.effects
         ]
-        slots = np.full((self.width, len(self._terms)), len(self.entries))  # That entry is a zero.
-        for number, own in enumerate(self.coefficient_slots):
+        slots = np.full((self.width, len(terms)), len(self.entries))  # That entry is a zero.
+        for number, own in enumerate(given):
             slots[number, list(own)] = list(own.values())
-        self._coefficients = torch.from_numpy(slots).to(device)
+        self._coefficients = torch.from_numpy(slots).to(self.device)
         self._sds, self._effects = self.index(self.sd_slots), self.index(self.effect_inputs)
-        self.terms = torch.from_numpy(np.stack(list(self._terms.values()), 1)).to(device)
+        self.terms = torch.from_numpy(np.stack(terms, 1)).to(self.device)
         constants = [self.entries[own.get(0, max(own.values()))] for own in self.coefficient_slots]
+        constants += [Coordinate("", "weight", 0.0)] * (self.n_own - len(constants))
         constants += [constants[names.index(name)] for name in self.by_occasion] * self.n_occasions
+        constants += [Coordinate("", "weight", 0.0)] * (self.width - len(constants))
         self.unit_free = self.tensor([entry.link.unit_free for entry in constants]) > 0
         self.input_starts = self.tensor([abs(entry.start) for entry in constants])
 
@@ -173,7 +203,7 @@ class Population(Coordinates):
             shares.tilt_inputs = slice(shares.odds_inputs.stop, shares.odds_inputs.stop + len(own))
             inputs += [{0: slot} for slot in shares.odds_slots] + own
 
-    def _declare_modules(self) -> None:
+    def _declare_modules(self, networks: dict[str, torch.nn.Module]) -> None:
         self.errors: dict[tuple[ErrorModel, str], int] = {}
         self._weights: dict[int, slice] = {}
         for path, module in self.model.named_modules():
@@ -182,18 +212,49 @@ class Population(Coordinates):
                     self.errors[module, name] = self._add(
                         f"{path}.{name}", "error", getattr(module, name), module._link_of(name)
                     )
+        owned = {path: [each for each in net.parameters() if each.requires_grad] for path, net in networks.items()}
+        uses = Counter(id(each) for own in owned.values() for each in own)
+        for path in (path for path, own in owned.items() if any(uses[id(each)] > 1 for each in own)):
+            raise ModelError(f"The network {path} shares weights with another. Put both in one nn.ModuleDict.")
         for path, weight in self.model.named_parameters():
-            if weight.requires_grad:
-                first = len(self._entries)
-                for index, value in zip(np.ndindex(*weight.shape), weight.detach().reshape(-1).tolist()):
-                    self._add(path + (f"[{','.join(map(str, index))}]" if index else ""), "other", value)
-                self._weights[id(weight)] = slice(first, len(self._entries))
+            if weight.requires_grad and id(weight) not in uses:
+                self._add_weights(path, weight, "other")
+        self.networks: list[Network] = []
+        for path, module in networks.items():
+            first = len(self._entries)
+            for name, weight in module.named_parameters(path):
+                if weight.requires_grad:
+                    self._add_weights(name, weight, "weight")
+            self.networks.append(Network(path, module, list(range(first, len(self._entries)))))
         shared = [slot for slot, entry in enumerate(self._entries) if entry.kind in ("error", "other")]
         self._shift = min(shared, default=0) - len(self.coefficient_slots)  # From one of these entries to its input.
         self.coefficient_slots += [{0: slot} for slot in shared]
         names = [entry.name for entry in self._entries]
         if len(set(names)) < len(names):
             raise ModelError(f"Two estimates would be called {max(names, key=names.count)}. Rename one parameter.")
+
+    def _add_weights(self, path: str, weight: Tensor, kind: Kind) -> None:
+        first = len(self._entries)
+        for index, value in zip(np.ndindex(*weight.shape), weight.detach().reshape(-1).tolist()):
+            name = path + (f"[{','.join(map(str, index))}]" if index else "")
+            self._entries.append(Coordinate(name, kind, value, derived=kind == "weight"))
+        self._weights[id(weight)] = slice(first, len(self._entries))
+
+    @property
+    def weights(self) -> Tensor:
+        """The networks', one after another."""
+        return self._held[self._order[self.weight_slots] - len(self.free)]
+
+    def network_inputs(self, weights: Tensor) -> list[Tensor]:
+        """For each network, `[subjects or 1, its inputs]`."""
+        parts = weights.split([len(network.slots) for network in self.networks])
+        return [own[None] if each.signature is None else each.outputs(own) for each, own in zip(self.networks, parts)]
+
+    def set_weights(self, weights: Tensor, inputs: list[Tensor]) -> None:
+        """With their `network_inputs`."""
+        self._held = self._held.index_copy(0, self._order[self.weight_slots] - len(self.free), weights)
+        outputs = [own for network, own in zip(self.networks, inputs) if network.signature is not None]
+        self.terms, self._last = torch.cat([self.terms[:, : len(self._terms)], *outputs], 1), None
 
     def sds(self, values: Tensor) -> Tensor:
         sds = values.index_select(-1, self._sds)
@@ -212,7 +273,8 @@ class Population(Coordinates):
             values = self.complete(theta)
             factor = self.factor(values)
             loadings = factor.new_zeros(self.width, len(factor)).index_copy_(0, self._effects, factor)
-            last = self._last = theta, Values(values[self._coefficients], factor, loadings)
+            with_one = torch.nn.functional.pad(values, (0, 1), value=1.0)
+            last = self._last = theta, Values(with_one[self._coefficients], factor, loadings)
         return last[1]
 
     def effects_at(self, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -245,12 +307,13 @@ class Population(Coordinates):
 
     def unpack(self, vector: Any, x: Columns) -> Inputs:
         """A subject's inputs, from a tensor or from what stands for one in a trace."""
-        if not self.by_occasion:
+        blocks = [(internal(x, each.column), each.n_outputs) for each in self.dense if each.by_row]
+        if size := len(self.by_occasion):
+            blocks.insert(0, (self.n_own + size * internal(x, ("occasion",)), size))
+        if not blocks:
             return Inputs(vector[: self.n_own], None)
-        first = (self.n_own + len(self.by_occasion) * internal(x, ("occasion",))).long()
-        return Inputs(
-            vector[: self.n_own], vector[first[:, None] + torch.arange(len(self.by_occasion), device=first.device)]
-        )
+        positions = [first.long()[:, None] + torch.arange(size, device=first.device) for first, size in blocks]
+        return Inputs(vector[: self.n_own], vector[torch.cat(positions, 1)])
 
     def parameters(self, inputs: Inputs) -> dict[str, Tensor]:
         """For `forward`."""
@@ -301,25 +364,40 @@ class Population(Coordinates):
             if weight is not None and id(weight) in self._weights
         ]
 
+    def _outputs(self, inputs: Inputs) -> Iterator[tuple[Network, Tensor]]:
+        """Each dense network's, for one subject."""
+        first = len(self.by_occasion)
+        for network in self.dense:
+            if network.by_row and inputs.by_row is not None:
+                yield network, inputs.by_row[:, first : (first := first + network.n_outputs)]
+            else:
+                yield network, inputs.own[network.inputs]
+
     @contextmanager
     def installed(self, inputs: Inputs) -> Iterator[None]:
         """While it lasts, the model's error models and weights read their values from these inputs."""
 
-        def values(entries: slice) -> Tensor:
-            return inputs.own[entries.start - self._shift : entries.stop - self._shift]
+        def values(weight: Tensor) -> Any:
+            entries = self._weights[id(weight)]
+            network = next((each for each in self.networks if each.slots[0] <= entries.start <= each.slots[-1]), None)
+            if network is not None and (network.signature is not None or network is self.concealed):
+                return object()  # Any use of it is an error, by which a network is found not to be dense.
+            shift = self._shift if network is None else network.slots[0] - network.inputs.start
+            return inputs.own[entries.start - shift : entries.stop - shift].reshape(weight.shape)
 
         changes = [
             (vars(module), name, self.entries[slot].link.to_natural(inputs.own[slot - self._shift]))
             for (module, name), slot in self.errors.items()
         ]
-        changes += [
-            (owner, name, values(self._weights[id(old)]).reshape(old.shape)) for owner, name, old in self._weight_owners
-        ]
+        changes += [(owner, name, values(old)) for owner, name, old in self._weight_owners]
         originals = [owner[name] for owner, name, _ in changes]
         try:
             for owner, name, value in changes:
                 owner[name] = value
-            yield
+            with ExitStack() as stack:
+                for network, outputs in self._outputs(inputs):
+                    stack.enter_context(network.replaced(network.answering(outputs)))
+                yield
         finally:
             for (owner, name, _), original in zip(changes, originals):
                 owner[name] = original

@@ -86,7 +86,7 @@ class Prior:
         properties = *families.ends(term.distribution), families.corner(term.distribution)
         for slot, lower, upper, corner in zip(term.slots, *map(term.by_row, properties)):
             entry = self._coordinates.entries[slot]
-            if entry.fixed:
+            if entry.fixed or entry.kind == "weight":
                 continue
             least, most = entry.range
             poles = [(slot, end) for end in (max(lower, least), min(upper, most)) if self._is_pole(term, slot, end)]
@@ -131,7 +131,10 @@ class Prior:
         """Of `[..., free]`; -inf outside the support."""
         if not self.terms:
             return theta.new_zeros(theta.shape[:-1])
-        natural = self._coordinates.natural(theta)
+        return self.of_natural(self._coordinates.natural(theta))
+
+    def of_natural(self, natural: Tensor) -> Tensor:
+        """The same, of `[..., entries]`. There must be priors."""
         total = torch.stack([term.log_density(natural) for term in self.terms]).sum(0)
         lower = natural.new_tensor([lower for lower, _ in self._ends.values()])
         return torch.where((natural[..., list(self._ends)] >= lower).all(-1), total, -torch.inf)

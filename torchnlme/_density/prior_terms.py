@@ -103,7 +103,7 @@ def _term(coordinates: Coordinates, key: object, given: Any) -> Term:
         raise ModelError(f"The prior of {label} is a single point. Declare that value with nlme.fixed instead.")
 
     is_block = isinstance(given, InverseWishart)
-    if len(given.event_shape) > 1 and coordinates.entries[slots[0]].kind != "other" and not is_block:
+    if len(given.event_shape) > 1 and coordinates.entries[slots[0]].kind not in ("other", "weight") and not is_block:
         raise ModelError(f"The prior of {label} is of a matrix. For a block of random effects, use InverseWishart.")
     size = shape_of(given)[0] if is_block else shape_of(given).numel()
     # One that has an element for a fixed row, as a Dirichlet must, is conditioned on it.

@@ -74,10 +74,15 @@ def run_saem(
     return estimate
 
 
+def run_refinement(density: Density, move: bool, seed: int, progress: Progress) -> Estimate:
+    """From the start, with no SAEM and no other starts."""
+    generators = _generators(density, seed)
+    return _searched(density, Refinement(density, generators[0], move), None, False, generators, progress, None)
+
+
 def score_exactly(density: Density, seed: int, progress: Progress) -> Estimate:
     """The exact likelihood and its derivatives at the start."""
-    generators = _generators(density, seed)
-    return _searched(density, Refinement(density, generators[0], move=False), None, False, generators, progress, None)
+    return run_refinement(density, False, seed, progress)
 
 
 def run_approximation(

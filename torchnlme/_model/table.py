@@ -48,6 +48,11 @@ class Table:
         self.zero_in_padding += [len(self._columns)] * zero_in_padding
         self._columns.append(values)
 
+    def replace(self, key: Hashable, values: np.ndarray) -> None:
+        """Give a column these values, which are for the table's own rows, in its order."""
+        self._columns[self.positions[key]] = np.zeros(len(self.records))
+        self._columns[self.positions[key]][self.rows] = values
+
     def recall(self, endpoint: Endpoint) -> None:
         """Note that the model reads this endpoint's outcomes. The set is frozen once a simulation relies on it."""
         if isinstance(self.recalled, set):

@@ -23,7 +23,7 @@ def convergence(fit: Fit, parameters: str | Sequence[str] | None = None) -> Figu
     if not fit._summary.moved:
         raise ValueError("nlme.evaluate does not iterate, so there is no convergence to plot. Use nlme.fit.")
     if parameters is None:
-        free = list(history.columns[~fit._summary.fixed])
+        free = list(history.columns[~(fit._summary.fixed | fit._summary.weights)])
         names = free[:_MOST_PANELS]
         note = f"The first {len(names)} of {len(free)} parameters" * (len(free) > len(names))
     else:

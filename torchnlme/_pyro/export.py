@@ -103,7 +103,7 @@ class PyroFunction:
     @cached_property
     def density(self) -> ModelDensity:
         with running():
-            return ModelDensity(self._model, self._records, torch.device("cpu"))
+            return ModelDensity(self._model, self._records, torch.device("cpu"), networks=False)
 
     @cached_property
     def _to_inputs(self) -> tuple[Tensor, Tensor]:

@@ -13,7 +13,7 @@ from .fit import Fit
 
 def _nested(small: Fit, large: Fit) -> list[str] | None:
     """What the larger fit estimates besides, if it estimates all that the smaller does."""
-    fewer, more = (fit.estimates.index[fit._summary.free] for fit in (small, large))
+    fewer, more = (fit.estimates.index[fit._summary.free | fit._summary.weights] for fit in (small, large))
     return list(more.difference(fewer)) if fewer.isin(more).all() and len(more) > len(fewer) else None
 
 

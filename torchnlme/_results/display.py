@@ -1,6 +1,7 @@
 """A fit as text and as HTML."""
 
 import html
+from collections import Counter
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -52,7 +53,8 @@ def heading(fit: "Fit") -> list[str]:
 def _sections(fit: "Fit") -> dict[str, list[tuple[str, ...]]]:
     summary, shrinkage = fit._summary, fit.shrinkage
     sections: dict[str, list[tuple[str, ...]]] = {}
-    for kind, (name, row) in zip(summary.kinds, fit.estimates.iterrows()):
+    kinds = (kind for kind in summary.kinds if kind != "weight")
+    for kind, (name, row) in zip(kinds, fit.estimates[~summary.weights].iterrows()):
         known = np.isfinite(row["se"]) and not row["fixed"]
         interval = f"{_number(row['lower'], 3)} to {_number(row['upper'], 3)}" if known else ""
         spread = "fixed" if row["fixed"] else _number(row["se"], 3)
@@ -70,6 +72,9 @@ def _sections(fit: "Fit") -> dict[str, list[tuple[str, ...]]]:
     weights = sections.get(_SECTIONS["other"], [])
     if len(weights) > _MOST_ROWS:
         weights[_MOST_ROWS:] = [(f"and {len(weights) - _MOST_ROWS} more", "", "", "", "", "")]
+    networks = Counter(name.partition(".")[0] for name in fit.estimates.index[summary.weights])
+    if networks:
+        sections["Networks"] = [(name, f"{count:,} weights", "", "", "", "") for name, count in networks.items()]
     return sections
 
 

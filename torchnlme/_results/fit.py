@@ -15,6 +15,7 @@ from .._model.model import Model
 from . import display, uncertainty
 from .classes import uses_effect
 from .forecast import Forecast, forecast, read_like
+from .held_out import held_out
 from .linearisation import linearised_information
 from .origin import Origin, standardised_modes, table
 from .summary import Summary
@@ -40,7 +41,8 @@ class Fit:
         """A row for each parameter, on its natural scale: `estimate`, `se`, `rse` (%), a 95% interval, and `fixed`."""
         summary = self._summary
         value = summary.history[-1]
-        se = np.sqrt(uncertainty.natural_covariance(summary, summary.covariance).diagonal())
+        se = np.full(len(value), np.nan)
+        se[~summary.weights] = np.sqrt(uncertainty.natural_covariance(summary, summary.covariance).diagonal())
         lower, upper = uncertainty.intervals(summary, se, 0.95).T
         with np.errstate(all="ignore"):
             columns = {"estimate": value, "se": se, "rse": 100 * se / np.abs(value), "lower": lower, "upper": upper}
@@ -83,7 +85,7 @@ class Fit:
 
     @property
     def _n_free(self) -> int:
-        return int(self._summary.free.sum())
+        return int((self._summary.free | self._summary.weights).sum())
 
     @property
     def aic(self) -> float:
@@ -106,19 +108,22 @@ class Fit:
         )
 
     def covariance(self, kind: Kind = "hessian") -> pd.DataFrame:
-        """The covariance of the estimates on their natural scale.
+        """The covariance of the estimates on their natural scale, without any network's weights.
 
         `kind` is "hessian" (NONMEM's R), "score" (S), "sandwich" (NONMEM's default), or "linearised" (Monolix's).
         """
         if kind not in get_args(Kind):
             raise ValueError(f"kind must be one of {get_args(Kind)}; it is {kind!r}.")
         summary = self._summary
+        if kind == "linearised" and summary.weights.any():
+            raise ValueError("The linearised covariance would take a network's weights for known. Use another kind.")
         if kind == "linearised":
             information, slopes = self._origin.compute(
                 lambda density: (
                     linearised_information(density, standardised_modes(density, summary)),
                     density.coordinates.slopes(density.coordinates.start).numpy(),
-                )
+                ),
+                networks=False,
             )
             # The fitted model's coordinates may differ from the fit's in their signs and angles.
             turn = np.linalg.pinv(summary.slopes) @ slopes
@@ -126,12 +131,13 @@ class Fit:
             free = uncertainty.regular_inverse(summary, information, "linearised information")
         else:
             free, slopes = uncertainty.free_covariance(summary, kind), summary.slopes
-        names = self.estimates.index
+        names = self.estimates.index[~summary.weights]
         return pd.DataFrame(uncertainty.natural_covariance(summary, free, slopes), index=names, columns=names)
 
     def standard_errors(self, kind: Kind = "hessian") -> pd.Series:
         """The roots of the diagonal of `covariance(kind)`."""
-        return pd.Series(np.sqrt(self.covariance(kind).to_numpy().diagonal()), index=self.estimates.index, name="se")
+        covariance = self.covariance(kind)
+        return pd.Series(np.sqrt(np.diag(covariance)), covariance.index, name="se").reindex(self.estimates.index)
 
     def correlation(self, kind: Kind = "hessian") -> pd.DataFrame:
         """The correlations of the estimates that have a standard error."""
@@ -175,6 +181,13 @@ class Fit:
         distribution; they leave out residual error and the uncertainty of the estimates.
         """
         return forecast(self._origin.model, read_like(data, self._origin.records), times, level, draws, seed)
+
+    def held_out(self, data: Source, *, seed: int = 0) -> pd.Series:
+        """The exact log likelihood of each of these subjects at the estimates, with its random effects integrated out.
+
+        For subjects that were left out of the fit, the sum is a score by which to choose between models or priors.
+        """
+        return held_out(self._origin.model, read_like(data, self._origin.records), seed)
 
     @cached_property
     def history(self) -> pd.DataFrame:

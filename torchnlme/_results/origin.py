@@ -35,10 +35,10 @@ class Origin:
     records: Records
 
     @leaving_torch_as_found
-    def compute(self, work: Callable[[ModelDensity], Result]) -> Result:
+    def compute(self, work: Callable[[ModelDensity], Result], networks: bool = True) -> Result:
         """`work` on a density whose start is the estimate."""
         with running():
-            return work(ModelDensity(self.model, self.records, CPU))
+            return work(ModelDensity(self.model, self.records, CPU, networks=networks))
 
 
 def standardised_modes(density: ModelDensity, summary: Summary) -> Tensor:

@@ -30,7 +30,7 @@ class Summary:
     names: list[str]
     kinds: list[str]
     fixed: np.ndarray
-    derived: np.ndarray  # Whether it follows from the others, as one of a mixture's shares does.
+    derived: np.ndarray  # Whether it follows from the others, as one of a mixture's shares does, or is a weight.
     between: np.ndarray  # Whether BICc counts it by subjects.
     ranges: np.ndarray
     history: np.ndarray  # Its last row holds the estimates.
@@ -60,6 +60,11 @@ class Summary:
     def free(self) -> np.ndarray:
         return ~(self.fixed | self.derived)
 
+    @property
+    def weights(self) -> np.ndarray:
+        """Which are a network's."""
+        return np.array([kind == "weight" for kind in self.kinds], dtype=bool)
+
     def problem_sentences(self) -> list[str]:
         groups: dict[str, list[str]] = {}
         for name, phrase in self.problems.items():
@@ -76,6 +81,8 @@ def about_estimates(density: Density, estimate: Estimate) -> dict:
     """The fields of a `Summary` that do not depend on the kind of model."""
     coordinates, prior = density.coordinates, density.prior
     entries = coordinates.entries
+    history = coordinates.natural(torch.stack(estimate.path)).cpu().numpy()
+    history[:-1, [entry.kind == "weight" for entry in entries]] = np.nan  # Only their last values are kept.
     return {
         "n_subjects": density.n_subjects,
         "names": [entry.name for entry in entries],
@@ -84,7 +91,7 @@ def about_estimates(density: Density, estimate: Estimate) -> dict:
         "derived": np.array([entry.derived for entry in entries], dtype=bool),
         "between": np.array([entry.random and entry.kind != "typical" for entry in entries], dtype=bool),
         "ranges": np.array([entry.range for entry in entries]).reshape(-1, 2),
-        "history": coordinates.natural(torch.stack(estimate.path)).cpu().numpy(),
+        "history": history,
         "rivals": np.array(
             [[rival.loglik, *coordinates.natural(rival.theta).tolist()] for rival in estimate.rivals]
         ).reshape(-1, 1 + len(entries)),

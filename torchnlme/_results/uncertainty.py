@@ -52,14 +52,14 @@ def regular_inverse(summary: Summary, matrix: np.ndarray, what: str) -> np.ndarr
 
 
 def natural_covariance(summary: Summary, covariance: np.ndarray, slopes: np.ndarray | None = None) -> np.ndarray:
-    """By the delta method. A parameter at a bound or not identified has NaN, and a fixed one 0."""
-    slopes = summary.slopes if slopes is None else slopes
-    natural = slopes @ np.nan_to_num(covariance) @ slopes.T
+    """By the delta method, for all but a network's weights. One at a bound or not identified has NaN, a fixed one 0."""
+    slopes, rows = summary.slopes if slopes is None else slopes, ~summary.weights
+    natural = slopes[rows] @ np.nan_to_num(covariance) @ slopes[rows].T
     unknown = np.isin(summary.names, list(summary.problems))
     unknown[summary.free] |= np.isnan(covariance.diagonal())
     unknown[summary.derived] |= slopes[summary.derived][:, np.isnan(covariance.diagonal())].any(1)
-    natural[unknown] = natural[:, unknown] = np.nan
-    natural[summary.fixed] = natural[:, summary.fixed] = 0.0
+    natural[unknown[rows]] = natural[:, unknown[rows]] = np.nan
+    natural[summary.fixed[rows]] = natural[:, summary.fixed[rows]] = 0.0
     return natural
 
 
