@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize, stats
+from scipy import integrate, optimize, special, stats
 from support import build, density_of, design
 from torch import distributions as dist
 from torch import nn
@@ -113,6 +113,36 @@ def test_a_network_that_mixes_the_rows_is_not_run_row_by_row():
     slopes = net(torch.tensor(TIMES).float()[:, None])[:, 0].detach().numpy()
     model = additive(lambda m, p, x: m.net(x.time[:, None])[:, 0], net)
     np.testing.assert_allclose(nlme.predict(model, frame), np.tile(5 + slopes * TIMES, 6), atol=1e-5)
+
+
+def test_a_network_as_a_hazard_is_compiled():
+    def hazard(m, p, x):
+        return nlme.events.hazard(x, lambda t: p.rate * m.net(t[..., None])[..., 0].exp())
+
+    model = build(hazard, rate=nlme.LogNormal(0.3, omega=0), net=network().double())
+
+    def rate(t):
+        return 0.3 * np.exp(model.net(torch.tensor([t], dtype=torch.float64)).item())
+
+    fit = nlme.evaluate(model, design(1, [0.0, 2.0]).assign(y=[0, 1]))
+    assert fit.loglik == pytest.approx(np.log(rate(2.0)) - integrate.quad(rate, 0, 2)[0], abs=1e-4)
+
+
+def test_the_score_is_that_of_quadrature_though_the_points_are_few():
+    rng, frame = np.random.default_rng(0), study(200)
+    frame["y"] = rng.poisson(np.exp(1 + 0.3 * (frame["base"] - 10) + np.sin(frame["z"])))
+    model = build(lambda m, p, x: dist.Poisson(p.rate * m.net(x.z[:1]).exp()), rate=nlme.LogNormal(3.0), net=network())
+    fit = nlme.fit(model, frame, priors=PRIORS)
+
+    def fall(v):
+        first, bias, second = v[2:].reshape(3, -1)
+        means = v[0] + np.tanh(frame["z"].to_numpy()[::4, None] * first + bias) @ second
+        log_rates, totals = means[:, None] + v[1] * nodes, frame["y"].to_numpy().reshape(-1, 4).sum(1, keepdims=True)
+        return v[2:] @ v[2:] / 2 - special.logsumexp(totals * log_rates - 4 * np.exp(log_rates) - nodes**2 / 2, 1).sum()
+
+    nodes, values = np.linspace(-6, 6, 121), fit.estimates["estimate"].to_numpy().copy()
+    values[0] = np.log(values[0])
+    assert fall(values) < optimize.minimize(fall, values).fun + 0.3
 
 
 def test_standard_errors_allow_for_the_weights():

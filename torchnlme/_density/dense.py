@@ -10,7 +10,7 @@ from torch import Tensor
 from .._native.graph import Node, TooLarge, Untraceable
 from .._native.symbolic import Rows, filled
 from .._native.trace import Placeholder, active_tracer, placeholder
-from .networks import Network, Signature
+from .networks import Network, Signature, replaced
 from .population import Inputs
 from .subject import ModelSubject
 
@@ -57,7 +57,7 @@ def signature_of(network: Network, traced: Callable[[], object], dtype: torch.dt
         return placeholder(filled(unknown, arguments[0].shape[:by_row] + shape))
 
     try:
-        with network.replaced(forward), torch.device("cpu"):
+        with replaced(network.module, forward), torch.device("cpu"):
             traced()
     except TooLarge:
         raise

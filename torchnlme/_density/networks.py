@@ -30,6 +30,26 @@ def find_networks(model: nn.Module) -> dict[str, nn.Module]:
     return found
 
 
+@contextmanager
+def replaced(module: nn.Module, forward: Callable[..., Tensor]) -> Iterator[None]:
+    before = vars(module).get("forward")
+    try:
+        vars(module)["forward"] = forward
+        yield
+    finally:
+        vars(module).pop("forward", None)
+        if before is not None:
+            vars(module)["forward"] = before
+
+
+def traceable_linear(layer: nn.Linear, input: Tensor) -> Tensor:
+    """Torch's own folds all the leading dimensions into one, in which a trace would lose the rows."""
+    if input.ndim <= 2:
+        return nn.functional.linear(input, layer.weight, layer.bias)
+    product = (input[..., None, :] * layer.weight).sum(-1)
+    return product if layer.bias is None else product + layer.bias
+
+
 class Signature(NamedTuple):
     """Of a dense network: for one subject, or if it is called `by_row`, for one row."""
 
@@ -98,17 +118,6 @@ class Network:
         parts = joined[firsts].split([shape.numel() for shape, _ in shapes], 1)
         self.arguments = [part.reshape(-1, *shape).to(dtype) for part, (shape, dtype) in zip(parts, shapes)]
         return places[pair_of_call]
-
-    @contextmanager
-    def replaced(self, forward: Callable[..., Tensor]) -> Iterator[None]:
-        before = vars(self.module).get("forward")
-        try:
-            vars(self.module)["forward"] = forward
-            yield
-        finally:
-            vars(self.module).pop("forward", None)
-            if before is not None:
-                vars(self.module)["forward"] = before
 
     def answering(self, outputs: Tensor) -> Callable[..., Tensor]:
         """What stands for a dense network in one subject's model. `outputs` are `[..., the outputs of one call]`."""

@@ -27,9 +27,10 @@ from .._model.residual import ErrorModel
 from .._model.table import Table
 from .._model.terms import Term
 from .._model.views import Columns, internal
+from .._native.trace import Placeholder
 from .coordinates import AT_BOUND, Coordinate, Coordinates, Kind
 from .correlation import Correlations
-from .networks import Network, find_networks
+from .networks import Network, find_networks, replaced, traceable_linear
 from .shares import Shares
 
 _NEAR_BOUND = 0.1  # standard errors
@@ -364,6 +365,11 @@ class Population(Coordinates):
             if weight is not None and id(weight) in self._weights
         ]
 
+    @functools.cached_property
+    def _linear_layers(self) -> list[torch.nn.Linear]:
+        whole = {network.module for network in self.networks}  # One of these may have a stand-in.
+        return [each for each in self.model.modules() if type(each) is torch.nn.Linear and each not in whole]
+
     def _outputs(self, inputs: Inputs) -> Iterator[tuple[Network, Tensor]]:
         """Each dense network's, for one subject."""
         first = len(self.by_occasion)
@@ -396,7 +402,9 @@ class Population(Coordinates):
                 owner[name] = value
             with ExitStack() as stack:
                 for network, outputs in self._outputs(inputs):
-                    stack.enter_context(network.replaced(network.answering(outputs)))
+                    stack.enter_context(replaced(network.module, network.answering(outputs)))
+                for layer in self._linear_layers if isinstance(inputs.own, Placeholder) else ():
+                    stack.enter_context(replaced(layer, functools.partial(traceable_linear, layer)))
                 yield
         finally:
             for (owner, name, _), original in zip(changes, originals):

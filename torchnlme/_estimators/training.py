@@ -33,6 +33,7 @@ _MORE_POINTS = 3  # times as many, in the second round
 _FIRST_LENGTH = 0.1  # Of a step that has no curvature to go by.
 _LONGEST = 3.0  # Of any step, in any one scaled coordinate.
 _SUFFICIENT, _SHORTER, _MOST_TRIALS = 1e-4, 0.3, 5  # Armijo's rule
+_ROUGHNESS = 1.0  # Of the difference between two nearby heights.
 _WEIGHT_SCORE = 3.0  # About the size of a subject's score in a weight. Theta is scaled so that its scores are the same.
 
 
@@ -50,7 +51,7 @@ class State(NamedTuple):
     sizes: Tensor  # Theta is x over these.
     point: Point
     memory: Memory
-    heights: tuple[float, ...]  # Over the last window.
+    heights: tuple[float, ...]  # Over the last window, from the rises.
     steps: int = 0
     checking: bool = False  # Whether it is in the second round.
     finished: bool = False
@@ -121,7 +122,7 @@ class Climb:
         for _ in range(_MOST_TRIALS * (1 if len(memory.steps) else 2)):
             step = step.clamp(here.lowest, here.highest)
             there = self._at(here.x + step, state.sizes, here.modes, state.checking)
-            if there.height > here.height + _SUFFICIENT * max(float(here.gradient @ step), 0.0):
+            if _rise(here, there) > _SUFFICIENT * max(float(here.gradient @ step), 0.0):
                 return there
             step = _SHORTER * step
         return None
@@ -132,7 +133,7 @@ class Climb:
             return state._replace(memory=Memory.empty(here.x), steps=steps)
         if there is not None:
             memory = state.memory.after(there.x - here.x, here.gradient - there.gradient)
-            heights = (*state.heights, there.height)[-WINDOW - 1 :]
+            heights = (*state.heights, state.heights[-1] + _rise(here, there))[-WINDOW - 1 :]
             path = state.path + (there.x[: len(state.sizes)] / state.sizes,) * (steps % WINDOW == 0)
             state = state._replace(path=path, point=there, memory=memory, heights=heights, steps=steps)
             if len(heights) <= WINDOW or state.gain >= self._least_gain:
@@ -147,6 +148,12 @@ class Climb:
         population, (theta, weights) = self._density.coordinates, state.point.x.tensor_split([len(state.sizes)])
         population.set_weights(weights, population.network_inputs(weights))
         return *state.path, theta / state.sizes
+
+
+def _rise(here: Point, there: Point) -> float:
+    """By the trapezoid rule, if the heights bear that out. With so few points, the score is more accurate than they."""
+    by_heights, by_score = there.height - here.height, float((here.gradient + there.gradient) @ (there.x - here.x)) / 2
+    return by_score if abs(by_score - by_heights) < _ROUGHNESS else by_heights
 
 
 def _on(found: Pulls, positions: slice, inputs: Tensor) -> Tensor:
