@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from estimators.test_networks import PRIORS, SPELLINGS, additive, study
 from support import Oral, assert_same_fit, lines, lines_data, oral_data
 
 import torchnlme as nlme
@@ -58,6 +59,20 @@ nlme.fit(Oral(), frame[(frame["id"] < 5) == (rank == 0)], nlme.SAEM(batch=20)).s
         assert first.ofv == pytest.approx(alone.ofv, abs=0.1)
         assert len(first.individual) == (5 if name == "own" else 41)
         np.testing.assert_allclose(first.individual["V"], alone.individual["V"][: len(first.individual)], rtol=5e-3)
+
+
+def test_a_network_gives_the_answer_of_one_process(tmp_path):
+    code = """
+from estimators.test_networks import PRIORS, SPELLINGS, additive, study
+nlme.fit(additive(SPELLINGS["by row"][0]), study(), priors=PRIORS).save(f"net{rank}")
+"""
+    results = run_both(tmp_path, code)
+    assert [status for _, status in results] == [0, 0], results
+    first, second = (nlme.load(tmp_path / f"net{rank}") for rank in range(2))
+    alone = nlme.fit(additive(SPELLINGS["by row"][0]), study(), priors=PRIORS)
+    assert first.estimates.equals(second.estimates)
+    assert first.ofv == pytest.approx(alone.ofv, abs=0.5)
+    np.testing.assert_allclose(first.estimates[["estimate", "se"]][:3], alone.estimates[["estimate", "se"]][:3], 0.15)
 
 
 def test_a_mixture_with_a_prior_gives_the_answer_of_one_process(tmp_path):
