@@ -355,7 +355,7 @@ def test_bad_initial_params(start, message):
 
 
 def _discrete():
-    pyro.sample("class", dist.Bernoulli(0.5))
+    pyro.sample("class", dist.Poisson(0.5))
 
 
 def _subsampled():
@@ -384,7 +384,7 @@ def _undefined():
 @pytest.mark.parametrize(
     ("model", "options", "message"),
     [
-        (_discrete, {}, "'class' is discrete.*Sum it out"),
+        (_discrete, {}, "'class' is discrete.*cannot be listed"),
         (_subsampled, {}, "'subjects' draws a random subsample"),
         (_noisy, {}, "'y' differs between two runs"),
         (_observing([1.0, 2.5]), {}, r"'y' at index \[1\].*Poisson"),

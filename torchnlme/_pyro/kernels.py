@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,18 +14,17 @@ from torch.distributions.transforms import identity_transform
 
 from .._density.density import Curvature
 from .._density.session import running
-from .._errors import FitWarning, warn
+from .._errors import FitWarning, ModelError, warn
 from .._estimators.settings import Proposal, check_choice
 from .._native.state import leaving_torch_as_found
 from .._results.draws import longest_rejection_run, stalled
 from .density import Block
 from .laplace import Hierarchy, Subjects
 from .plates import Layout, best_layout
+from .potential import Params, Potential, PotentialFn
 from .program import Program, changed
 from .sites import Site
 from .walks import Coordinatewise, Langevin, Walk, Walks
-
-Params = dict[str, Tensor]
 
 
 class Sampler(Protocol):
@@ -39,7 +38,7 @@ class _Chain:
     """One chain's model, sampler and record. It works ahead in batches, and hands the states out one by one."""
 
     def __init__(self, kernel: "_Kernel", warmup: int, args: tuple, kwargs: dict) -> None:
-        program = self.program = Program(kernel.model, args, kwargs)
+        program = self.program = kernel._program(args, kwargs)
         # Searches and checks have random numbers of their own, so that the proposal does not depend on the seed.
         self._fixed = torch.Generator(program.centre.device).manual_seed(0)
         layout = best_layout(program)
@@ -125,14 +124,26 @@ class _Kernel(MCMCKernel):
     _most_shared = math.inf  # latent values outside the plate, beyond which everything is one block
     _remedy = "Lengthen the warm-up, start nearer with initial_params, or use nlme.LaplaceIMH or NUTS."
 
-    def __init__(self, pyro_model: Callable[..., Any]) -> None:
-        if not callable(pyro_model) or hasattr(pyro_model, "correlate"):
+    def __init__(
+        self,
+        pyro_model: Callable[..., Any] | None = None,
+        *,
+        potential_fn: PotentialFn | None = None,
+        transforms: Mapping[str, Transform] | None = None,
+    ) -> None:
+        if (pyro_model is None) == (potential_fn is None):
+            raise TypeError(f"{type(self).__name__} takes a Pyro function or potential_fn=. Give exactly one of them.")
+        if potential_fn is not None and not callable(potential_fn):
+            raise TypeError(f"potential_fn must be a function of a dict of tensors; it is {potential_fn!r}.")
+        if transforms is not None and potential_fn is None:
+            raise TypeError("transforms= goes with potential_fn=. Those of a Pyro function follow from its supports.")
+        if pyro_model is not None and (not callable(pyro_model) or hasattr(pyro_model, "correlate")):
             raise TypeError(
                 f"{type(self).__name__} takes a Pyro function; it got {type(pyro_model).__name__}. "
                 "For an nlme.Model, pass nlme.to_pyro(model, data)."
             )
-        self.model = pyro_model
-        self.transforms: dict[str, Transform] | None = None
+        self.model, self.potential_fn = pyro_model, potential_fn
+        self.transforms = None if potential_fn is None else dict(transforms or {})
         self._given: Params | None = None
         self._chain: _Chain | None = None
         self._last: Params | None = None
@@ -140,17 +151,36 @@ class _Kernel(MCMCKernel):
     @abstractmethod
     def _sampler(self, blocks: list[Block], z: Tensor, warmup: int, fixed: torch.Generator) -> Sampler: ...
 
+    def _program(self, args: tuple, kwargs: dict) -> Program:
+        if self.model is not None:
+            return Program(self.model, args, kwargs, enumerates=True)
+        assert self.potential_fn is not None
+        if self._given is None:
+            raise ValueError(
+                "With potential_fn, the names and shapes of the values come from initial_params. "
+                "Pass MCMC(..., initial_params={'x': torch.zeros(3)})."
+            )
+        return Program(Potential(self.potential_fn, self._given), (), {})
+
+    @property
+    def _is_empty(self) -> bool:
+        """Pyro's `initialize_model` makes a potential of no values from a model without latent sites."""
+        return self.model is None and self._given == {}
+
     @leaving_torch_as_found
     def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        if self._is_empty:
+            return
         with running(torch.get_default_dtype()):
             chain = self._chain = _Chain(self, warmup_steps, args, kwargs)
             if self._given is not None:
                 chain.restart(self._given)
             self._first = self._last = next(chain.as_params(chain.z[None]))
-        self.transforms = {
-            name: identity_transform if name in chain.moving else latent.transform.inv
-            for name, latent in chain.program.latents.items()
-        }
+        if self.model is not None:
+            self.transforms = {
+                name: identity_transform if name in chain.moving else latent.transform.inv
+                for name, latent in chain.program.latents.items()
+            }
 
     @property
     def initial_params(self) -> Params | None:
@@ -171,6 +201,8 @@ class _Kernel(MCMCKernel):
     def sample(self, params: Params) -> Params:
         chain = self._chain
         if chain is None:
+            if self._is_empty:
+                return params
             raise RuntimeError("The kernel has not been set up. Run it with pyro.infer.MCMC, or call setup first.")
         if params is not self._last or not chain.left:
             self._refill(chain, params)
@@ -209,9 +241,11 @@ class _Kernel(MCMCKernel):
 class LaplaceIMH(_Kernel):
     """Independent Metropolis-Hastings from a Laplace approximation (Karimi, Lavielle and Moulines 2018, section 4).
 
-    Use it as `MCMC(nlme.LaplaceIMH(model), num_samples=2000)`. The latent sites must be continuous. Subjects in a plate
-    are proposed and accepted one by one, in one batch. Chains start at the mode and tune nothing in the warm-up.
+    Use it as `MCMC(nlme.LaplaceIMH(model), num_samples=2000)`. Discrete latent sites are summed out. Subjects in a
+    plate are proposed and accepted one by one, in one batch. Chains start at the mode and tune nothing in the warm-up.
 
+    potential_fn: in place of the model, as for NUTS: the negative log density of a dict of unconstrained tensors, which
+        `initial_params` must then give. `transforms` maps them from their natural scale, for `get_samples`.
     proposal: "student" (default, 4 degrees of freedom), the paper's "gaussian", or "variational": a Student t whose
         centre and scale are those of the normal distribution nearest to the posterior in KL divergence.
     curvature: the proposal's precision: "hessian" (default), "linearised" for normal observations, the "expected"
@@ -221,9 +255,15 @@ class LaplaceIMH(_Kernel):
     _most_shared = 64  # Their proposal takes a mode search for each pair of them.
 
     def __init__(
-        self, pyro_model: Callable[..., Any], *, proposal: Proposal | None = None, curvature: Curvature | None = None
+        self,
+        pyro_model: Callable[..., Any] | None = None,
+        *,
+        potential_fn: PotentialFn | None = None,
+        transforms: Mapping[str, Transform] | None = None,
+        proposal: Proposal | None = None,
+        curvature: Curvature | None = None,
     ) -> None:
-        super().__init__(pyro_model)
+        super().__init__(pyro_model, potential_fn=potential_fn, transforms=transforms)
         check_choice("proposal", proposal, Proposal)
         check_choice("curvature", curvature, Curvature)
         self._proposal, self._curvature = proposal, curvature
@@ -231,6 +271,12 @@ class LaplaceIMH(_Kernel):
         self._remedy = f"The proposal fits badly there: try proposal={other!r}, or use NUTS."
 
     def _sampler(self, blocks: list[Block], z: Tensor, warmup: int, fixed: torch.Generator) -> Sampler:
+        if self._curvature not in (None, "hessian") and (self.model is None or blocks[0].program.discrete):
+            source = "potential_fn" if self.model is None else "a sum over discrete sites"
+            raise ModelError(
+                f"curvature={self._curvature!r} needs the observations' terms apart from the prior's, "
+                f"and {source} joins them. Use 'hessian'."
+            )
         if len(blocks) == 1:
             return Subjects(blocks[0], z, self._proposal, self._curvature, fixed)
         return Hierarchy(blocks[0], blocks[1], z, self._proposal, self._curvature, fixed)

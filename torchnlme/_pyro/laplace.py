@@ -1,5 +1,7 @@
 """The independent sampler on a Pyro function: for subjects alone, and with latent sites that they share."""
 
+import math
+
 import pyro.distributions
 import torch
 from torch import Tensor
@@ -12,7 +14,7 @@ from .._samplers.transitions import Chains, Tails, accept, independent
 from .._samplers.variational import fit_variational
 from .density import AllSubjects, Block
 
-_SEARCHES = 6
+_SEARCHES, _MOST_CLASSES = 6, 16
 _APART, _MATTERS = 3.0, 0.01  # A second mode: its distance in standard deviations, and its share of the mass.
 _MOST_STEPS, _MOST_VALUES = 4096, 4_000_000  # in one batch
 _FAR, _POINT = 6.0, 1e-8  # prior standard deviations
@@ -24,9 +26,17 @@ def _tails(proposal: Proposal | None) -> Tails:
     return "gaussian" if proposal == "gaussian" else "student"
 
 
+def _class_centres(block: Block, z: Tensor) -> list[Tensor]:
+    """Each value of a discrete site may give a subject a mode of its own, near the prior's centre for that value."""
+    program, own = block.program, block.layout.names(block.program)
+    given = {name: latent.part(z) for name, latent in program.latents.items() if name not in own}
+    members = range(min(math.prod(program.discrete.values()), _MOST_CLASSES) if program.discrete else 0)
+    return [block.standardised(program.prior(given=given, member=member)[0])[:, None] for member in members]
+
+
 def _search(block: Block, z: Tensor, curvature: Curvature | None, fixed: torch.Generator) -> tuple[Modes, Modes]:
     """Each subject's best mode, and the results of all its searches."""
-    starts = block.starts(z, _SEARCHES, fixed, block.spread)
+    starts = torch.cat([block.starts(z, _SEARCHES, fixed, block.spread), *_class_centres(block, z)], 1)
     modes = find_modes(block, z, starts, curvature=curvature)
     if not modes.value.isfinite().any(1).all() and block.derivatives_failed():
         modes = find_modes(block, z, starts, curvature=curvature)
@@ -114,6 +124,7 @@ class _Marginal(Density):
         given = {name: program.latents[name].part(z) for name in self.shared.layout.names(program)}
         block.centre, block.spread = (each[block.layout.index].detach() for each in program.prior(given=given))
         starts = torch.stack([block.standardised(z), torch.zeros_like(block.centre)], 1)
+        starts = torch.cat([starts, *_class_centres(block, z)], 1)
         modes = find_modes(block, z, starts, curvature=self.kind, tolerance=program.rounding)
         modes = pick(modes, modes.log_mass().nan_to_num(-torch.inf).argmax(1))
         height = float(modes.log_mass().sum())
@@ -180,8 +191,10 @@ class Hierarchy:
         self.start = marginal.z
         laplace = pick(marginal.modes(shared.standardised(self.start))[1])
         _check_modes(block, self.start, laplace)
-        # The variational proposal is fitted once, and keeps its place relative to Laplace's.
+        # A variational or a widened proposal is fitted once, and keeps its place relative to Laplace's.
         fitted = fit_variational(block, self.start, laplace, fixed) if proposal == "variational" else laplace
+        if block.program.discrete:
+            fitted = _covering(fitted, laplace, _search(block, self.start, curvature, fixed)[1])
         gap = torch.cat([(fitted.centre - laplace.centre)[..., None], fitted.scale], -1)
         self._relative = torch.linalg.solve_triangular(laplace.scale, gap, upper=False)
 

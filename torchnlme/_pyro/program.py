@@ -13,15 +13,22 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from .._errors import ModelError, listed
+from .enumeration import ADVICE, Enumeration, Plan, agree, pooled, support
 from .rewrite import Rewrite, Values
 from .sites import Site, bijection, location_and_scale, median_and_spread
 
 Choose = Callable[[Site, Transform], Tensor]
+Hold = Callable[[Site, Tensor], Tensor]  # From a discrete site and its support, each element's position in that.
+
+_ENUMERATION_CHECKS = 4
 
 
 class _Run(Messenger):
-    def __init__(self, choose: Choose, values: Values, unmasked: set[str]) -> None:
+    """Discrete latent sites are enumerated, or held at one value, or without either refused."""
+
+    def __init__(self, choose: Choose, values: Values, unmasked: set[str], discrete: Enumeration | Hold | None) -> None:
         super().__init__()
+        self.discrete = discrete
         self.choose, self.values, self.unmasked = choose, values, unmasked
         self.sites: dict[str, Site] = {}
 
@@ -38,28 +45,56 @@ class _Run(Messenger):
             return
         if name in self.sites:
             raise ModelError(f"Two sample sites are called {name!r}. Rename one.")
+        if "_enumerate_dim" in message["infer"]:
+            raise ModelError(f"The site {name!r} is enumerated already. Take poutine.enum off the model.")
         site = Site.of(message)
-        if site.observed:
-            if site.mask is not False:
-                site.log_prob, self.sites[name] = site.score(), site
+        if site.observed and site.mask is False:
             return
-        transform = _transform(site)
+        continuous = not site.observed and not (self.discrete and fn.has_enumerate_support)
+        if continuous:
+            message["value"] = self._continuous(site)
+        else:
+            if not site.observed:
+                site.value = message["value"] = self._discrete(site, message)
+            site.log_prob = site.score()
+        self.sites[name] = site
+        if isinstance(self.discrete, Enumeration) and self.discrete.takes(site, message["infer"]):
+            # Its density now counts in a sum over the discrete sites.
+            site.log_prob = site.log_prob.new_zeros(self.discrete.plan.shapes[name] if continuous else ())
+
+    def _discrete(self, site: Site, message: Any) -> Tensor:
+        if isinstance(self.discrete, Enumeration):
+            return self.discrete.values(site, message["fn"], message["infer"])
+        assert self.discrete is not None
+        values = support(message["fn"])
+        return values[self.discrete(site, values)]
+
+    def _continuous(self, site: Site) -> Tensor:
+        transform = _transform(site, self.discrete is not None)
+        if isinstance(self.discrete, Enumeration):
+            site.shape = self.discrete.plan.shapes.get(site.name, site.shape)
         z = self.choose(site, transform)
-        site.value = message["value"] = transform(z)
-        site.mask = True if name in self.unmasked else site.mask
+        site.value = transform(z)
+        if self.discrete and site.value.ndim > len(site.shape) + len(site.fn.event_shape):
+            raise ModelError(
+                f"The support of {site.name!r} depends on a discrete site. Sample it on a fixed range, and rescale it."
+            )
+        site.mask = True if site.name in self.unmasked else site.mask
         volume = transform.log_abs_det_jacobian(z, site.value)
         if volume.ndim > len(site.shape):
             volume = volume.flatten(len(site.shape)).sum(-1)
-        site.log_prob, self.sites[name] = site.score() + volume, site
+        site.log_prob = site.score() + volume
+        return site.value
 
 
-def _transform(site: Site) -> Transform:
+def _transform(site: Site, enumerates: bool) -> Transform:
     support = site.fn.support
     if support.is_discrete:
+        why = "its values cannot be listed" if enumerates else "only continuous ones can be integrated out"
+        instead = "Give it a finite support, and a plate in place of to_event; or sum" if enumerates else "Sum"
         raise ModelError(
-            f"The latent site {site.name!r} is discrete ({type(site.fn).__name__}), and only continuous ones can be "
-            "sampled. Sum it out, with MixtureSameFamily or with logsumexp in a pyro.factor; or use NUTS, which "
-            "enumerates it."
+            f"The latent site {site.name!r} is discrete ({type(site.fn).__name__}), and {why}. "
+            f"{instead} it out, with MixtureSameFamily or with logsumexp in a pyro.factor."
         )
     try:
         return bijection(support)
@@ -86,32 +121,98 @@ class Latent:
 
 
 class Program:
-    """Build and use it inside `running`. `centre` and `spread` are the prior's, for each element of z."""
+    """Build and use it inside `running`. `centre` and `spread` are the prior's, for each element of z.
 
-    def __init__(self, model: Callable[..., Any], args: tuple, kwargs: dict, values: Values | None = None) -> None:
+    If it `enumerates`, discrete latent sites are summed out, and `discrete` has the number of values of each.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        args: tuple,
+        kwargs: dict,
+        values: Values | None = None,
+        *,
+        enumerates: bool = False,
+    ) -> None:
         self.model, self.args, self.kwargs, self.values = model, args, kwargs, values or {}
         self.rewrites = any(isinstance(key, int) for key in self.values)
         self.latents: dict[str, Latent] = {}
         self.size = 0
+        self.discrete: dict[str, int] = {}
+        self._plan: Plan | None = None
         self._unmasked: set[str] = set()
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
-            self.sites = self._run(self._discover, self.values)
+            self.sites = self._run(self._discover, self.values, discrete=self._note_discrete if enumerates else None)
             if not self.latents:
-                raise ModelError("The model has no latent site: every pyro.sample in it is observed. Add one.")
+                found = "observed or discrete" if self.discrete else "observed"
+                raise ModelError(
+                    f"The model has no latent site to sample: every pyro.sample in it is {found}. Add one."
+                )
+            self._check_observations()
+            terms = self._enumerate() if self.discrete else 0
             self.centre = self.flat({name: latent.centre for name, latent in self.latents.items()})
             self.spread = self.flat({name: latent.spread for name, latent in self.latents.items()})
-            self._check_observations()
             self._check_repeatable()
-        self.n_values = self.size + sum(site.log_prob.numel() for site in self.sites.values())
+            if self.discrete:
+                self._check_enumeration()
+        self.n_values = self.size + terms + sum(site.log_prob.numel() for site in self.sites.values())
         single = any(site.log_prob.dtype != torch.float64 for site in self.sites.values())
         self.rounding = 1e-4 if single or any(v.centre.dtype != torch.float64 for v in self.latents.values()) else 1e-9
         self._keep_unused_priors()
 
-    def _run(self, choose: Choose, values: Values, z: Tensor | None = None) -> dict[str, Site]:
-        with Rewrite(values, z) if self.rewrites else nullcontext(), _Run(choose, values, self._unmasked) as run:
+    def _run(
+        self, choose: Choose, values: Values, z: Tensor | None = None, discrete: Enumeration | Hold | None = None
+    ) -> dict[str, Site]:
+        if discrete is None and self._plan is not None:
+            discrete = Enumeration(self._plan)
+        run = _Run(choose, values, self._unmasked, discrete)
+        with Rewrite(values, z) if self.rewrites else nullcontext(), run:
             self.model(*self.args, **self.kwargs)
-        return run.sites
+        return run.sites | discrete.summed() if isinstance(discrete, Enumeration) else run.sites
+
+    def _note_discrete(self, site: Site, values: Tensor) -> Tensor:
+        dims = {frame.dim for frame in site.plates if frame.vectorized}
+        if any(site.shape[dim] > 1 and dim not in dims for dim in range(-len(site.shape), 0)):
+            raise ModelError(f"The discrete site {site.name!r} has a batch dimension outside any plate. {ADVICE}")
+        self.discrete[site.name] = len(values)
+        return torch.zeros(site.shape, dtype=torch.long, device=values.device)
+
+    def _enumerate(self) -> int:
+        """Discover the sites again, with the discrete ones summed out. Gives the number of values that takes."""
+        self._plan, self.latents, self.size = Plan.of(self.sites), {}, 0
+        enumeration = Enumeration(self._plan)
+        try:
+            self.sites = self._run(self._discover, self.values, discrete=enumeration)
+        except ModelError:
+            raise
+        except (RuntimeError, IndexError, ValueError, TypeError) as error:
+            raise ModelError(
+                f"The model fails when {listed(map(repr, self.discrete), 6)} is enumerated ({error}). {ADVICE}"
+            ) from error
+        return sum(term.values.numel() for term in enumeration.terms.values())
+
+    def _check_enumeration(self) -> None:
+        """A model that broadcasts wrongly may still run. So compare it with runs at single discrete values."""
+        assert self._plan is not None
+        z, enumeration, choices = self.near(0), Enumeration(self._plan), {}
+
+        def choose(site: Site, _: Transform) -> Tensor:
+            return self.latent(site).part(z)
+
+        def hold(site: Site, values: Tensor) -> Tensor:
+            choices[site.name] = torch.randint(len(values), site.shape, device=values.device)
+            return choices[site.name]
+
+        sites = self._run(choose, self.values, discrete=enumeration)
+        for _ in range(_ENUMERATION_CHECKS):
+            plain = self._run(choose, self.values, discrete=hold)
+            if plain.keys() != sites.keys():
+                raise self._changing(plain.keys() ^ sites.keys())
+            enumeration.check(plain, choices)
+            for name in plain.keys() - enumeration.terms.keys():
+                agree(name, sites[name].log_prob, plain[name].log_prob)
 
     @contextmanager
     def forgiving(self) -> Iterator[None]:
@@ -125,6 +226,8 @@ class Program:
     def _discover(self, site: Site, transform: Transform) -> Tensor:
         shape = torch.Size(transform.inverse_shape(site.shape + site.fn.event_shape))
         centre, spread = location_and_scale(site.fn) or median_and_spread(site, transform, shape)
+        if self._plan is not None:
+            centre, spread = pooled(centre, spread, shape, None)
         span = slice(self.size, self.size + shape.numel())
         self.size = span.stop
         latent = self.latents[site.name] = Latent(site, transform, shape, span, centre, spread)
@@ -161,12 +264,19 @@ class Program:
         """A latent site's log density is that of its unconstrained value."""
         return self.choosing(lambda site, _: self.latent(site).part(z), values, z)
 
-    def prior(self, values: Values | None = None, given: Values | None = None) -> tuple[Tensor, Tensor]:
-        """`centre` and `spread` under other parameters, or given some sites' unconstrained values."""
+    def prior(
+        self, values: Values | None = None, given: Values | None = None, member: int | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """`centre` and `spread` under other parameters, or given some sites' unconstrained values.
+
+        A prior that depends on discrete sites is pooled over their values, unless `member` picks one by number.
+        """
         centres, spreads = {}, {}
 
         def choose(site: Site, _: Transform) -> Tensor:
             latent, stated = self.latent(site), location_and_scale(site.fn)
+            if stated and self.discrete:
+                stated = pooled(*stated, latent.shape, member)
             placed = self._place(latent, *stated) if stated else (latent.centre, latent.spread)
             centres[site.name], spreads[site.name] = placed
             return (given or {}).get(site.name, placed[0].to(latent.centre.dtype))

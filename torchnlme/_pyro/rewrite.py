@@ -23,6 +23,8 @@ class Rewrite(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if getattr(getattr(func, "__self__", None), "__name__", "") in ("requires_grad", "_cdata"):
             return func(*args)  # pyro.module asks these of the weight itself.
+        if func == Tensor.data.__get__:  # Pyro's own handlers read this, which vmap forbids.
+            return args[0].detach()
         # A module reads its weights directly, whatever pyro.param returns, and may be out of reach in a closure.
         args, kwargs = tree_map_only(torch.nn.Parameter, lambda p: self._values.get(id(p), p), (args, kwargs or {}))
         if func is torch.linalg.cholesky:  # One failure must not be an error for every subject and draw.

@@ -116,8 +116,9 @@ def location_and_scale(fn: Any) -> tuple[Tensor, Tensor] | None:
 
 def median_and_spread(site: Site, transform: dist.Transform, shape: torch.Size) -> tuple[Tensor, Tensor]:
     """The same for any prior, from the quartiles of its draws. An improper or a vague one gets 0 and 1."""
+    batch = torch.broadcast_shapes(site.shape, site.fn.batch_shape)  # Enumerated sites add dimensions.
     try:
-        draws = transform.inv(site.fn.expand(site.shape).sample((_PRIOR_DRAWS,)))
+        draws = transform.inv(site.fn.expand(batch).sample((_PRIOR_DRAWS,)))
     except NotImplementedError:
         like = [value for value in vars(site.fn.support).values() if isinstance(value, Tensor)]
         zeros = like[0].new_zeros(shape) if like else torch.zeros(shape)
