@@ -10,15 +10,20 @@ from .._density.density import Curvature, Density, Shape
 from .._errors import FitWarning, ModelError, warn
 from .._estimators.settings import Proposal
 from .._samplers.modes import Modes, find_modes, pick
-from .._samplers.transitions import Chains, Tails, accept, independent
+from .._samplers.transitions import Tails, independent
 from .._samplers.variational import fit_variational
 from .density import AllSubjects, Block
+from .ensemble import Candidates, ensemble_round
+from .trend import Trend, fit_trend
 
 _SEARCHES, _MOST_CLASSES = 6, 16
 _APART, _MATTERS = 3.0, 0.01  # A second mode: its distance in standard deviations, and its share of the mass.
 _MOST_STEPS, _MOST_VALUES = 4096, 4_000_000  # in one batch
 _FAR, _POINT = 6.0, 1e-8  # prior standard deviations
-_SWEEPS_AT_ONCE, _STEPS_IN_A_SWEEP = 64, 2
+_SWEEPS_AT_ONCE, _ROUNDS_AT_ONCE, _SWEEPS_ONE_BY_ONE = 256, 16, 64
+_FEWEST_PLACES, _MOST_PLACES = 4, 24  # in a subject's ensemble
+_VALUES_IN_A_CALL = 120_000  # The arithmetic on so many values takes about as long as Python takes to run a model.
+_TREND_ERROR = 0.05  # The most, for each place in the ensemble, at which a trend stands in for the mode searches.
 _DEGREES = 6.0  # of the proposal for the shared sites, whose moments are matched
 
 
@@ -95,6 +100,17 @@ class Subjects:
         return block.placed(z, states.u[:, :, 0].transpose(0, 1)), moved[:, :, 0].T
 
 
+def _heights(modes: Modes) -> Tensor:
+    return modes.log_mass().sum(0).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+
+
+def _places(block: Block) -> int:
+    """The size of an ensemble and the steps in a round. A run of the model scores the square of that many draws."""
+    if not block.batched:
+        return 2
+    return min(max(math.isqrt(_VALUES_IN_A_CALL // block.program.n_values), _FEWEST_PLACES), _MOST_PLACES)
+
+
 class _Marginal(Density):
     """The shared sites' density with the subjects integrated out by Laplace's method, as that of one subject.
 
@@ -115,7 +131,7 @@ class _Marginal(Density):
         return z, find_modes(self.block, z, starts, curvature=self.kind, tolerance=tolerance)
 
     def heights(self, points: Tensor, tolerance: float = 1e-2) -> Tensor:
-        return self.modes(points, tolerance)[1].log_mass().sum(0).nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        return _heights(self.modes(points, tolerance)[1])
 
     def _move_to(self, point: Tensor) -> bool:
         """If this is the highest point so far, standardise the subjects by their prior there, and start from there."""
@@ -162,7 +178,7 @@ class _Marginal(Density):
 
 
 class Hierarchy:
-    """Two exact Metropolis-Hastings steps in turn: the shared sites, then the subjects given them.
+    """Exact Metropolis-Hastings steps for the shared sites, in rounds that also move the subjects (see `ensemble`).
 
     A candidate for the shared sites carries each subject along, to the same place in its new Laplace approximation.
     That takes out most of their dependence, whether the model is centred or not. The approximation is a fixed function
@@ -187,7 +203,9 @@ class Hierarchy:
                 f"No mode was found for {shared.layout.describe(block.program, [0])}, because the density or its "
                 "derivatives are not finite near the prior's centre. Use NUTS or nlme.RandomWalk."
             )
-        self._proposal = self._matched(mode.centre[0], mode.scale[0])
+        self._places = _places(block)
+        self._proposal, trend = self._matched(mode.centre[0], mode.scale[0])
+        self._trend = trend if trend is not None and trend.error < _TREND_ERROR * self._places else None
         self.start = marginal.z
         laplace = pick(marginal.modes(shared.standardised(self.start))[1])
         _check_modes(block, self.start, laplace)
@@ -198,40 +216,47 @@ class Hierarchy:
         gap = torch.cat([(fitted.centre - laplace.centre)[..., None], fitted.scale], -1)
         self._relative = torch.linalg.solve_triangular(laplace.scale, gap, upper=False)
 
-    def _matched(self, centre: Tensor, scale: Tensor) -> pyro.distributions.MultivariateStudentT:
-        """Move the proposal to the marginal's mean and covariance: that of a variance is skewed."""
+    def _matched(self, centre: Tensor, scale: Tensor) -> tuple[pyro.distributions.MultivariateStudentT, Trend | None]:
+        """Move the proposal to the marginal's mean and covariance: that of a variance is skewed.
+
+        The searches that this takes also show how the subjects follow the shared sites.
+        """
         size = len(centre)
         for _ in range(2):
             proposal = pyro.distributions.MultivariateStudentT(centre.new_tensor(_DEGREES), centre, scale)
             points = proposal.sample((200 + 30 * size,))
-            weights = (self._marginal.heights(points) - proposal.log_prob(points)).softmax(0)
+            modes = self._marginal.modes(points)[1]
+            weights = (_heights(modes) - proposal.log_prob(points)).softmax(0)
             trust = 1 / (1 + 3 * size * (weights**2).sum())
             mean = weights @ points
             covariance = torch.lerp(scale @ scale.T, (points - mean).T * weights @ (points - mean), trust)
             root, failed = torch.linalg.cholesky_ex(covariance)
             if not failed and root.isfinite().all():
                 centre, scale = torch.lerp(centre, mean, trust), root
-        return pyro.distributions.MultivariateStudentT(centre.new_tensor(_DEGREES), centre, scale)
+        proposal = pyro.distributions.MultivariateStudentT(centre.new_tensor(_DEGREES), centre, scale)
+        return proposal, fit_trend(points, modes, weights)
+
+    def _candidates(self, points: Tensor) -> Candidates:
+        if self._trend is None:
+            centres, scales, _ = self._marginal.modes(points)[1]
+        else:
+            centres, scales = self._trend(points)
+        moved = scales @ self._relative[:, None]
+        centres, scales = centres + moved[..., 0], moved[..., 1:]
+        offsets = scales.diagonal(0, -2, -1).log().sum((0, 2)) - self._proposal.log_prob(points)
+        z = self._shared.placed(self.start, points[:, None])
+        return Candidates(z, centres.transpose(0, 1), scales.transpose(0, 1), offsets)
 
     def advance(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        block = self._block
-        points = torch.cat([self._shared.standardised(z), self._proposal.sample((_SWEEPS_AT_ONCE,))])
-        zs, modes = self._marginal.modes(points)
-        moved = modes.scale @ self._relative[:, None]
-        centres, scales = modes.centre + moved[..., 0], moved[..., 1:]
-        offsets = scales.diagonal(0, -2, -1).log().sum((0, 2)) - self._proposal.log_prob(points)
-        u = block.standardised(z)[:, None]
-        height, held, states, moves = block.log_joint(z, u).sum(), 0, [], []
-        for candidate in range(1, len(points)):
-            place = torch.linalg.solve_triangular(scales[:, held], (u - centres[:, held, None]).mT, upper=False)
-            trial = centres[:, candidate, None] + (scales[:, candidate] @ place).mT
-            value = block.log_joint(zs[candidate], trial).sum()
-            log_ratio = value + offsets[candidate] - height - offsets[held]
-            (u, _), accepted = accept(Chains(u, height), Chains(trial, value), log_ratio, None)
-            held = candidate if accepted else held
-            proposal = Modes(centres[:, held], scales[:, held], modes.value[:, held])
-            chains, steps = independent(block, zs[held], u, proposal, self._tails, _STEPS_IN_A_SWEEP, None)
-            u, height = chains.u[:, -1], chains.value[:, -1].sum()
-            states.append(block.placed(zs[held], u[:, 0]))
-            moves.append(torch.cat([steps.double().mean((1, 2)), accepted.double()[None]]))
-        return torch.stack(states), torch.stack(moves)
+        block, size = self._block, self._places
+        count = size * min(_ROUNDS_AT_ONCE, _SWEEPS_AT_ONCE // size) if block.batched else _SWEEPS_ONE_BY_ONE
+        candidates = self._candidates(torch.cat([self._shared.standardised(z), self._proposal.sample((count,))]))
+        numbers = torch.arange(count + 1, device=z.device)
+        u, held, states, moves = block.standardised(z), numbers[:1], [], []
+        for offered in numbers[1:].split(size):
+            which = torch.cat([held, offered])
+            steps = ensemble_round(block, u, candidates.take(which), size, self._tails)
+            u, held = steps.u[-1], which[steps.held[-1:]]
+            states.append(block.placed(candidates.z[which[steps.held]], steps.u))
+            moves.append(steps.moved)
+        return torch.cat(states), torch.cat(moves)

@@ -26,7 +26,9 @@ class Rewrite(TorchFunctionMode):
         if func == Tensor.data.__get__:  # Pyro's own handlers read this, which vmap forbids.
             return args[0].detach()
         # A module reads its weights directly, whatever pyro.param returns, and may be out of reach in a closure.
-        args, kwargs = tree_map_only(torch.nn.Parameter, lambda p: self._values.get(id(p), p), (args, kwargs or {}))
+        kwargs = kwargs or {}
+        if self._values:
+            args, kwargs = tree_map_only(torch.nn.Parameter, lambda p: self._values.get(id(p), p), (args, kwargs))
         if func is torch.linalg.cholesky:  # One failure must not be an error for every subject and draw.
             root, failed = torch.linalg.cholesky_ex(*args, **kwargs)
             return torch.where(failed[..., None, None] > 0, torch.nan, root)

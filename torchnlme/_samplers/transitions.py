@@ -41,12 +41,12 @@ def accept(
     ), accepted
 
 
-def _log_proposal(z: Tensor, tails: Tails) -> Tensor:
+def log_proposal(z: Tensor, tails: Tails) -> Tensor:
     square = (z * z).sum(-1)
     return -0.5 * square if tails == "gaussian" else -0.5 * (_DEGREES + z.shape[-1]) * torch.log1p(square / _DEGREES)
 
 
-def _standardised(like: Tensor, tails: Tails, generator: torch.Generator | None, *shape: int) -> Tensor:
+def proposal_draws(like: Tensor, tails: Tails, generator: torch.Generator | None, *shape: int) -> Tensor:
     z = normal(like, generator, *shape)
     if tails == "gaussian":
         return z
@@ -59,12 +59,12 @@ def log_mass_by_sampling(
 ) -> Tensor:
     """The log of an unbiased estimate of each subject's likelihood, from the sampler's own Student t proposal."""
     size, dimension = modes.centre.shape
-    z = _standardised(modes.centre, "student", generator, size, draws, dimension)
+    z = proposal_draws(modes.centre, "student", generator, size, draws, dimension)
     values = density.log_joint(theta, torch.baddbmm(modes.centre[:, None], z, modes.scale.mT), subjects)
     constant = math.lgamma((_DEGREES + dimension) / 2) - math.lgamma(_DEGREES / 2)
     constant -= dimension / 2 * math.log(_DEGREES * math.pi)
     log_volume = modes.scale.diagonal(0, 1, 2).log().sum(1) - constant
-    return (values - _log_proposal(z, "student")).logsumexp(1) + log_volume - math.log(draws)
+    return (values - log_proposal(z, "student")).logsumexp(1) + log_volume - math.log(draws)
 
 
 def independent(
@@ -83,19 +83,19 @@ def independent(
     depend on the chain, so they are all drawn and scored in one batch.
     """
     size, chains, dimension = u.shape
-    z = _standardised(u, tails, generator, size, steps * chains, dimension)
+    z = proposal_draws(u, tails, generator, size, steps * chains, dimension)
     centre = proposal.centre[:, None]
     current = torch.linalg.solve_triangular(proposal.scale.mT, u - centre, upper=True, left=False)
     points = torch.cat([u, torch.baddbmm(centre, z, proposal.scale.mT)], 1)
     values = density.log_joint(theta, points, subjects)
-    weights = (values - _log_proposal(torch.cat([current, z], 1), tails)).view(size, steps + 1, chains)
-    moved = _scan(weights, weights[:, 1:] - log_uniform(weights[:, 1:], generator))
+    weights = (values - log_proposal(torch.cat([current, z], 1), tails)).view(size, steps + 1, chains)
+    moved = scan_moves(weights, weights[:, 1:] - log_uniform(weights[:, 1:], generator))
     held = (moved * torch.arange(1, steps + 1, device=u.device)[:, None]).cummax(1).values
     points = points.view(size, steps + 1, chains, dimension).gather(1, held[..., None].expand(-1, -1, -1, dimension))
     return Chains(points, values.view(size, steps + 1, chains).gather(1, held)), moved
 
 
-def _scan(weights: Tensor, thresholds: Tensor) -> Tensor:
+def scan_moves(weights: Tensor, thresholds: Tensor) -> Tensor:
     """A step moves if its threshold beats the log weight of the state that the chain is in."""
     if weights.device.type == "cpu" and weights[:, 0].numel() <= 32 < weights.shape[1]:
         # For a few long chains, Python's floats are far quicker than a torch call at every step.
