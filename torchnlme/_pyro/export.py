@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.poutine.runtime import get_mask
 from torch import Tensor
 
 from .._data import Records, Source, as_records
@@ -22,6 +24,7 @@ from .._errors import ModelError
 from .._model.links import IDENTITY, LOG, LOGIT, PROBIT, Link
 from .._model.model import Model, individual_parameters
 from .._native.state import leaving_torch_as_found
+from .predictive import Outcomes
 from .prior_sites import own_sites, sample_population
 
 _TRANSFORMS = {
@@ -106,6 +109,13 @@ class PyroFunction:
             return ModelDensity(self._model, self._records, torch.device("cpu"))
 
     @cached_property
+    def _outcomes(self) -> Outcomes:
+        population = self.density.coordinates
+        if any(name == "correlation_time" and slot in self._drawn for (_, name), slot in population.errors.items()):
+            raise ModelError("Predictive cannot draw residuals whose correlation_time has a prior. Use nlme.simulate.")
+        return Outcomes(self.density)
+
+    @cached_property
     def _to_inputs(self) -> tuple[Tensor, Tensor]:
         """The inputs are `offset + draw @ matrix`, where a draw is some of theta and then u."""
         start, chosen = self.density.coordinates.start, list(self.direct)
@@ -136,12 +146,13 @@ class PyroFunction:
         return torch.where(matrix.any(1)[:, None, None], results[..., 1:], 0.0) @ matrix.mT[:, None]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "density"}
+        return {name: value for name, value in vars(self).items() if name not in ("density", "_outcomes")}
 
-    def _correlation_root(self, natural: list[Tensor]) -> Tensor:
+    def _correlation_root(self, natural: list[Tensor]) -> tuple[Tensor, Tensor]:
+        """The root, and whether the correlations make a positive definite matrix."""
         population = self.density.coordinates
         identity = torch.eye(len(population.effects), dtype=torch.float64)
-        matrix = identity
+        matrix, possible = identity, torch.tensor(True)
         for (first, second), slot in zip(population.correlations.pairs, population.correlations.slots):
             pair = torch.outer(identity[first], identity[second])
             matrix = matrix + natural[slot][..., None, None] * (pair + pair.T)
@@ -149,12 +160,41 @@ class PyroFunction:
             possible = torch.linalg.cholesky_ex(matrix.detach())[1] == 0
             pyro.factor("positive_definite", torch.where(possible, 0.0, -torch.inf))
             matrix = torch.where(possible[..., None, None], matrix, identity)
-        return torch.linalg.cholesky(matrix)
+        return torch.linalg.cholesky(matrix), possible
 
     def __call__(self) -> None:
-        population, size = self.density.coordinates, len(self.order)
+        predicting = get_mask() is False  # That is how Predictive says that it wants no densities.
+        population = self.density.coordinates
         natural = sample_population(population, self._terms_of_prior, self._own_sites, self._natural)
-        root, position = self._correlation_root(natural), list(population.declared).index
+        root, possible = self._correlation_root(natural)
+        with pyro.plate("subjects", len(self.order)):
+            with pyro.poutine.trace() if predicting else nullcontext() as tracer:
+                x = self._sample_subjects(natural, root)
+            classes = range(len(population.classes))
+            each = torch.stack([_Derivative.apply(x, partial(self.log_likelihood, k), 0) for k in classes], -1)
+            if predicting:  # Pyro would refuse a NaN.
+                each = no_probability_if_undefined(each)
+            pyro.factor("log_likelihood", each[..., 0] if len(classes) == 1 else each.logsumexp(-1))
+        if tracer is not None:
+            # Subjects that were given are the data's own, so their classes are drawn given their data.
+            given = [site["is_observed"] for site in tracer.trace.nodes.values() if site["type"] == "sample"]
+            outcomes = self._predict(x.detach(), each.detach() if given and all(given) else None)
+            pyro.deterministic("y", torch.where(possible, outcomes, torch.nan), event_dim=0)
+
+    def _predict(self, x: Tensor, log_odds: Tensor | None) -> Tensor:
+        """`[..., rows of the file]`, from `[..., subjects, width]` and any `[..., subjects, classes]`."""
+
+        def by_subject(values: Tensor) -> Tensor:
+            return values.reshape(x.shape[:-2].numel(), *values.shape[-2:]).transpose(0, 1)
+
+        offset, matrix = self._to_inputs
+        outcomes = self._outcomes(offset + by_subject(x) @ matrix, None if log_odds is None else by_subject(log_odds))
+        return outcomes.reshape(*x.shape[:-2], -1)
+
+    def _sample_subjects(self, natural: list[Tensor], root: Tensor) -> Tensor:
+        """`[..., subjects, width]`: the draws that `log_likelihood` takes."""
+        population, size = self.density.coordinates, len(self.order)
+        position = list(population.declared).index
 
         def on_line(slot: int) -> Tensor:
             for shares in (each for each in population.mixtures if slot in each.slots):
@@ -162,38 +202,35 @@ class PyroFunction:
                 return shares.odds(own)[..., shares.odds_slots.index(slot)]
             return _TRANSFORMS[population.entries[slot].link].inv(natural[slot])
 
-        with pyro.plate("subjects", size):
-            standardised: list[Tensor] = []
-            columns = [on_line(population.free_positions[at]) for at in self.direct]
-            at_start: list[Tensor] = []  # The u that gives the same parameters at the model's own values.
-            for effect, (name, occasion) in enumerate(population.effects):
-                slots = population.coefficient_slots[position(name)] if occasion is None else {}
-                link = population.declared[name]._link if occasion is None else IDENTITY
-                sd = natural[population.sd_slots[effect]]
-                # Each effect given those before it, so that a correlated block still has a site for each parameter.
-                mean = sum((on_line(slot) * self._terms[:, term] for term, slot in slots.items()), sd.new_zeros(size))
-                for earlier, second in population.correlations.pairs:
-                    if max(earlier, second) == effect:
-                        mean = mean + sd * root[..., effect, min(earlier, second)] * standardised[min(earlier, second)]
-                sd = sd * root[..., effect, effect]
-                site = name if occasion is None else f"kappa_{name}_{occasion + 1}"
-                phi = _TRANSFORMS[link].inv(pyro.sample(site, _individual(link, mean, sd)).double())
-                standardised.append((phi - mean) / sd)
-                explained = sum(self._factor[effect, earlier] * each for earlier, each in enumerate(at_start))
-                at_start.append((phi - self._means[:, effect] - explained) / self._factor[effect, effect])
-            x = torch.stack(torch.broadcast_tensors(self._terms[:, 0], *columns, *at_start)[1:], -1)
-            each = [_Derivative.apply(x, partial(self.log_likelihood, k), 0) for k in range(len(population.classes))]
-            pyro.factor("log_likelihood", each[0] if len(each) == 1 else torch.stack(each).logsumexp(0))
+        standardised: list[Tensor] = []
+        columns = [on_line(population.free_positions[at]) for at in self.direct]
+        at_start: list[Tensor] = []  # The u that gives the same parameters at the model's own values.
+        for effect, (name, occasion) in enumerate(population.effects):
+            slots = population.coefficient_slots[position(name)] if occasion is None else {}
+            link = population.declared[name]._link if occasion is None else IDENTITY
+            sd = natural[population.sd_slots[effect]]
+            # Each effect given those before it, so that a correlated block still has a site for each parameter.
+            mean = sum((on_line(slot) * self._terms[:, term] for term, slot in slots.items()), sd.new_zeros(size))
+            for earlier, second in population.correlations.pairs:
+                if max(earlier, second) == effect:
+                    mean = mean + sd * root[..., effect, min(earlier, second)] * standardised[min(earlier, second)]
+            sd = sd * root[..., effect, effect]
+            site = name if occasion is None else f"kappa_{name}_{occasion + 1}"
+            phi = _TRANSFORMS[link].inv(pyro.sample(site, _individual(link, mean, sd)).double())
+            standardised.append((phi - mean) / sd)
+            explained = sum(self._factor[effect, earlier] * each for earlier, each in enumerate(at_start))
+            at_start.append((phi - self._means[:, effect] - explained) / self._factor[effect, effect])
+        return torch.stack(torch.broadcast_tensors(self._terms[:, 0], *columns, *at_start)[1:], -1)
 
 
 @leaving_torch_as_found
 def to_pyro(model: Model, data: Source, priors: Priors | None = None) -> PyroFunction:
-    """The model and its data as a Pyro function of no arguments, for MCMC or SVI.
+    """The model and its data as a Pyro function of no arguments, for MCMC, SVI or Predictive.
 
     Each parameter with a random effect is a site, such as `ka`, in the plate "subjects", which is in order of
     appearance. `priors` is as for `fit`. Each row that has one becomes a site of the same name, except that a typical
     value gains `_pop`, and a mixture's shares are one site with its name. The rest are held at the model's values. A
-    subject's class is summed out.
+    subject's class is summed out. Under `Predictive`, the site `y` has a new outcome for each row of the data.
     """
     individual_parameters(model)
     records = as_records(data)

@@ -14,6 +14,7 @@ import pyro
 import pyro.distributions as dist
 import torch
 from pyro.distributions.torch_distribution import TorchDistributionMixin
+from pyro.poutine.runtime import get_mask
 from torch import Tensor
 from torch.distributions import biject_to, constraints
 
@@ -21,17 +22,34 @@ from .._density.coordinates import Coordinate
 from .._density.families import declared_ends, ends, shape_of
 from .._density.population import Population
 from .._density.prior_terms import Term
+from .._errors import ModelError
 
 _SPREAD = 0.3  # Of a flat site's draws about the model's value, on the line.
 
 
-class _Flat(dist.TorchDistribution):
+class _StandIn:
+    """A site whose prior is a factor. Pyro calls a distribution to draw from it, and its `sample` to find a start."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Tensor:
+        if get_mask() is False:
+            raise ModelError(
+                "Predictive cannot draw from a prior that is joint, reaches outside its row's range, or is on a "
+                "mixture's shares. Give it posterior_samples for those sites."
+            )
+        return super().__call__(*args, **kwargs)  # type: ignore[misc]
+
+
+class _FlatShares(_StandIn, dist.Dirichlet):
+    pass
+
+
+class _Flat(_StandIn, dist.TorchDistribution):
     """An improper density on an interval. It draws near a given value, for what needs a place to start."""
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
 
     def __init__(self, lower: float, upper: float, near: Tensor) -> None:
-        super().__init__(validate_args=False)
+        super().__init__(near.shape, validate_args=False)
         self._ends, self._near = (lower, upper), near
 
     @property
@@ -41,10 +59,13 @@ class _Flat(dist.TorchDistribution):
             return constraints.interval(lower, upper) if math.isfinite(upper) else constraints.greater_than(lower)
         return constraints.less_than(upper) if math.isfinite(upper) else constraints.real
 
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "_Flat":
+        return _Flat(*self._ends, self._near.expand(batch_shape))
+
     def sample(self, sample_shape: Any = ()) -> Tensor:
         transform = biject_to(self.support)
         centre = transform.inv(self._near).nan_to_num(0.0, 0.0, 0.0)
-        return transform(centre + _SPREAD * torch.randn(sample_shape, dtype=centre.dtype))
+        return transform(centre + _SPREAD * torch.randn(self.shape(sample_shape), dtype=centre.dtype))
 
     def log_prob(self, value: Tensor) -> Tensor:
         return torch.zeros_like(value)
@@ -115,7 +136,9 @@ def sample_population(population: Population, terms: list[Term], own: list[Any],
     for shares in population.mixtures:
         estimated = [slot for slot in shares.slots if not entries[slot].fixed]
         if any(slot in term.slots for term in terms for slot in estimated):
-            parts = pyro.sample(shares.name, dist.Dirichlet(torch.ones(len(estimated), dtype=torch.float64)))
+            parts = pyro.sample(shares.name, _FlatShares(torch.ones(len(estimated), dtype=torch.float64)))
+            if parts.ndim == 2 and len(parts) > 1:  # A parallel Predictive leaves out the subjects' dimension.
+                parts = parts[:, None]
             for slot, part in zip(estimated, parts.unbind(-1)):
                 natural[slot] = values[estimated].sum() * part
 
