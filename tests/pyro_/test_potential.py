@@ -35,6 +35,7 @@ def test_the_walks_take_a_potential(kernel):
     assert_moments(mcmc.get_samples()["x"], 2.0, 1.0)
 
 
+@pytest.mark.filterwarnings("error::torchnlme.SpeedWarning")
 def test_pyros_own_potential_gives_draws_on_the_natural_scale():
     def model(y):
         rate = pyro.sample("rate", dist.Gamma(2.0, 1.0))

@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_map_only
 Values = Mapping[Any, Tensor]  # Those of the `pyro.param`s: by name, or for a module's weight by its id.
 
 _BLANKS = (torch.zeros, torch.ones, torch.empty, torch.full, torch.zeros_like, torch.empty_like, Tensor.new_zeros)
+_READ_DATA = vars(torch._C.TensorBase)["data"].__get__
 
 
 class Rewrite(TorchFunctionMode):
@@ -23,7 +24,7 @@ class Rewrite(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if getattr(getattr(func, "__self__", None), "__name__", "") in ("requires_grad", "_cdata"):
             return func(*args)  # pyro.module asks these of the weight itself.
-        if func == Tensor.data.__get__:  # Pyro's own handlers read this, which vmap forbids.
+        if func == _READ_DATA:  # Pyro's own handlers read this, which vmap forbids.
             return args[0].detach()
         # A module reads its weights directly, whatever pyro.param returns, and may be out of reach in a closure.
         kwargs = kwargs or {}
