@@ -11,6 +11,7 @@ from torch.utils._pytree import tree_map_only
 Values = Mapping[Any, Tensor]  # Those of the `pyro.param`s: by name, or for a module's weight by its id.
 
 _BLANKS = (torch.zeros, torch.ones, torch.empty, torch.full, torch.zeros_like, torch.empty_like, Tensor.new_zeros)
+_READ_DATA = vars(torch._C.TensorBase)["data"].__get__
 
 
 class Rewrite(TorchFunctionMode):
@@ -23,8 +24,12 @@ class Rewrite(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if getattr(getattr(func, "__self__", None), "__name__", "") in ("requires_grad", "_cdata"):
             return func(*args)  # pyro.module asks these of the weight itself.
+        if func == _READ_DATA:  # Pyro's own handlers read this, which vmap forbids.
+            return args[0].detach()
         # A module reads its weights directly, whatever pyro.param returns, and may be out of reach in a closure.
-        args, kwargs = tree_map_only(torch.nn.Parameter, lambda p: self._values.get(id(p), p), (args, kwargs or {}))
+        kwargs = kwargs or {}
+        if self._values:
+            args, kwargs = tree_map_only(torch.nn.Parameter, lambda p: self._values.get(id(p), p), (args, kwargs))
         if func is torch.linalg.cholesky:  # One failure must not be an error for every subject and draw.
             root, failed = torch.linalg.cholesky_ex(*args, **kwargs)
             return torch.where(failed[..., None, None] > 0, torch.nan, root)
