@@ -374,9 +374,11 @@ class Population(Coordinates):
         return reach
 
     def dependents(self, position: int) -> list[int]:
-        entry = self.free[position]
-        names = (f"omega_{entry.name}", f"iov_{entry.name}") if entry.kind == "typical" else ()
-        return [other for other, each in enumerate(self.free) if each.name in names]
+        typical = {name: own[0] for name, own in zip(self.declared, self.coefficient_slots)}
+        sds = {
+            sd for (name, _), sd in zip(self.effects, self.sd_slots) if typical[name] == self.free_positions[position]
+        }
+        return [other for other, slot in enumerate(self.free_positions) if slot in sds]
 
     def bounds(self, theta: Tensor, se: Tensor) -> dict[int, str]:
         found = super().bounds(theta, se)

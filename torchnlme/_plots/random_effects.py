@@ -82,7 +82,8 @@ def random_effects(
     `covariates` are columns of the data; by default, up to 6 that differ between subjects. With `individual="draw"`,
     each eta is a draw from the subject's conditional distribution, which does not shrink as the mode does.
     """
-    records, summary, note = origin_of(fit).records, fit._summary, ""
+    records, fit = origin_of(fit).records, fit._as_declared
+    summary, note = fit._summary, ""
     if individual not in ("mode", "draw"):
         raise ValueError(f"individual must be 'mode' or 'draw'; it is {individual!r}.")
     names = list(fit.shrinkage.index)

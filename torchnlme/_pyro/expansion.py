@@ -16,7 +16,7 @@ from .._native.control import jacobian
 from .density import AllSubjects
 
 if TYPE_CHECKING:
-    from .fitting import Likelihood
+    from .likelihood import Likelihood
 
 _STEP = 1e-4
 

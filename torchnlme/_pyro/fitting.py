@@ -1,292 +1,145 @@
 """`fit_pyro`: maximum likelihood for a plain Pyro function."""
 
-import hashlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cached_property
+from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import pyro
 import torch
-from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
+from .._density.prior import Prior
+from .._density.prior_terms import Priors
 from .._density.session import running
-from .._errors import ModelError
-from .._estimators.estimate import Estimate
-from .._estimators.run import run_saem, seeded
+from .._errors import ModelError, SpeedWarning, warn
+from .._estimators.run import run_saem
 from .._estimators.settings import SAEM
-from .._native.control import hessian
 from .._native.state import leaving_torch_as_found
 from .._progress import Progress
-from .._results.draws import as_table, draw_effects, quality
 from .._results.fit import Fit
-from .._results.summary import Summary, about_estimates, announce
-from .._samplers.modes import find_modes
+from .._results.summary import announce
 from .._samplers.transitions import normal
-from .density import AllSubjects, PyroDensity, Task, is_normal
-from .expansion import PyroExpansion
+from .fits import PlainFit, TranslatedFit, own_store
+from .likelihood import checked_likelihood, in_double, summarise_plainly
 from .parameters import Parameters, Recorder
-from .plates import named_layout
-from .program import Program
-from .rewrite import Rewrite, Values
-from .sites import Site
+from .translation.estimating import estimate_translated
+from .translation.operations import Untranslatable
+from .translation.reading import Call, signature_of
+from .translation.translating import Translation, translate
 
-_FRAMES_KEPT = 8
-
-
-class Likelihood(PyroDensity):
-    """theta is the `pyro.param`s, and u the latent values standardised by their prior under theta."""
-
-    coordinates: Parameters
-
-    def __init__(self, model: Callable[..., Any], args: tuple, kwargs: dict, found: dict, plate: str, widen: bool):
-        coordinates = self.coordinates = Parameters(found, widen)
-        if widen:
-            args, kwargs = tree_map_only(Tensor, lambda x: x.double() if x.is_floating_point() else x, (args, kwargs))
-        start = coordinates.start
-        program = Program(model, args, kwargs, coordinates.values(start))
-        # A coefficient that starts at zero would hide whatever it multiplies.
-        nearby = start + 0.05 * normal(start, torch.Generator(start.device).manual_seed(0))
-        super().__init__(program, named_layout(program, plate, coordinates.values(nearby)))
-        self._order = self.layout.index.flatten().argsort()
-        self._frames: dict[bytes, tuple[Tensor, Tensor]] = {}
-        coordinates.frame = self.frame
-        self.columns, self._natural = self._name_columns()
-        self._expanded: PyroExpansion | None = None
-
-    def _name_columns(self) -> tuple[list[str], Tensor]:
-        """The names of a subject's latent values on their natural scale, and every subject's positions among all."""
-        subject = torch.empty_like(self._order)
-        subject[self.layout.index] = self.everyone.to(self.device)[:, None]
-        names, owners = [], []
-        for name, latent in self.program.latents.items():
-            elements = latent.site.shape.numel()
-            each = subject[latent.span].view(elements, -1)[:, :1].expand(-1, latent.site.value.numel() // elements)
-            owners.append(each.flatten())
-            count = int((each == 0).sum())
-            names += [f"{name}[{at}]" if count > 1 else name for at in range(count)]
-        return names, torch.cat(owners).argsort(stable=True).view(self.size, -1)
-
-    def measure_frame(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        centre, spread = (each[self.layout.index] for each in self.program.prior(self.coordinates.values(theta)))
-        return centre, spread.log().mean(0).exp()
-
-    def frame(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        key = theta.cpu().numpy().tobytes()
-        if key not in self._frames:
-            if len(self._frames) == _FRAMES_KEPT:
-                del self._frames[next(iter(self._frames))]
-            self._frames[key] = self.measure_frame(theta)
-        return self._frames[key]
-
-    def run(self, task: Task, theta: Tensor, draws: Tensor, subjects: Tensor | None = None, width: int = 1) -> Tensor:
-        if theta.ndim == 1:
-            self.held = self.frame(theta)
-        return super().run(task, theta, draws, subjects, width)
-
-    def at_latent(self, theta: Tensor, z: Tensor) -> dict[str, Site]:
-        """One run at unconstrained latent values, `[subjects, dimension]`."""
-        return self.program(z.flatten().index_select(0, self._order), self.coordinates.values(theta))
-
-    def sites(self, theta: Tensor, u: Tensor) -> tuple[dict[str, Site], Tensor]:
-        """Derivatives in theta hold the latent values still."""
-        centre, spread = self.held
-        return self.at_latent(theta, centre + spread * u), spread.log().sum()
-
-    def individual(self, theta: Tensor, u: Tensor, subjects: Tensor | None = None) -> Tensor:
-        """The latent values on their natural scale."""
-
-        def values(_: AllSubjects, theta: Tensor, u: Tensor) -> Tensor:
-            return self.program.flat({name: site.value for name, site in self.sites(theta, u)[0].items()})[
-                self._natural
-            ]
-
-        return self.run(values, theta, u, subjects)
-
-    def expand(self, theta: Tensor) -> PyroExpansion:
-        if self._expanded is None or self._expanded.theta is not theta:
-            self._expanded = PyroExpansion(self, theta)
-        return self._expanded
-
-    def derivatives_failed(self) -> bool:
-        return False  # Those in theta are always taken in forward mode.
-
-    def check(self, theta: Tensor, u: Tensor, generator: torch.Generator) -> None:
-        """Compare the derivatives at `u`, `[subjects, 2, dimension]`, with differences, and choose their mode."""
-        self.check_independent(theta, u[:, 0], u[:, 1], generator)
-        outputs = self.run(_slopes, theta, u, width=4).flatten(0, 1)
-        outputs = outputs[outputs[:, 0].isfinite()]
-        tolerance = 1e-3 if self.program.rounding < 1e-6 else 0.1
-        # A difference may straddle a kink now and then.
-        agree = torch.isclose(outputs[:, 1:4], outputs[:, 4:], tolerance, tolerance).double().mean(0) >= 0.75
-        if not agree[:2].all():
-            raise ModelError(
-                "The model's derivatives do not match its values. Keep parameters and latent values in torch: no "
-                "float(), .item(), .detach(), math or numpy on them. Use torch.linalg.cholesky or inv in place of "
-                "solve, det and slogdet, whose batched derivatives torch gets wrong."
-            )
-        self.reverse &= bool(agree[2] and outputs[:, 3].isfinite().all())
+_NOT_GIVEN: Any = type("NotGiven", (), {"__repr__": lambda _: "None"})()
 
 
-def _slopes(subject: AllSubjects, theta: Tensor, draw: Tensor) -> Tensor:
-    """The value; two derivatives along a line through theta and u, and one in u alone; then the same by differences."""
-    u = draw
-    direction = torch.arange(1, len(theta) + 1, device=theta.device).sin() * theta.abs().clamp(0.1, 0.5)
-    step = u.new_full((1,), 1e-5 if subject.density.program.rounding < 1e-6 else 1e-2)
-
-    def along(step: Tensor) -> tuple[Tensor, Tensor]:
-        return subject.log_joint(theta + step * direction, u + 0.3 * step), u[:, :0]
-
-    def in_u(u: Tensor) -> Tensor:
-        return subject.log_joint(theta, u)
-
-    (value, first, second, _), above, below = (hessian(along, at) for at in (0 * step, step, -step))
-    derived = [first[:, 0], second[:, 0, 0], subject.gradient(in_u, u)[0].sum(1)]
-    differences = [above[0] - below[0], (above[1] - below[1])[:, 0], in_u(u + step) - in_u(u - step)]
-    return torch.stack([value, *derived, *(each / (2 * step) for each in differences)], 1)
+def _parameters_of(function: Callable[..., Any], args: tuple, kwargs: dict) -> dict:
+    with running(torch.get_default_dtype()), torch.random.fork_rng(devices=[]), Recorder() as recorder:
+        torch.default_generator.manual_seed(0)
+        function(*args, **kwargs)
+    return recorder.found
 
 
-@contextmanager
-def _own_store() -> Iterator[None]:
-    """Pyro's parameter store as it stands, with any change undone afterwards."""
-    store = pyro.get_param_store()
-    with store.scope(store.get_state()):
-        yield
-
-
-def _likelihood(model: Callable[..., Any], args: tuple, kwargs: dict, plate: str) -> tuple[Likelihood, torch.dtype]:
-    """In float64 if the model can run in it, and with the default dtype that it needs."""
-    own = torch.get_default_dtype()
-    with running(own), Recorder() as recorder:
-        Program(model, args, kwargs)
+def _takes_priors(function: Callable[..., Any], args: tuple, kwargs: dict, priors: Any) -> bool:
+    """Whether `priors=` is an argument of the function's own."""
+    signature = signature_of(function)
+    if "priors" in signature.parameters:
+        return "priors" not in signature.bind_partial(*args).arguments
+    if not any(each.kind is each.VAR_KEYWORD for each in signature.parameters.values()):
+        return False
+    # Any wrapper takes any keyword. So it is ours if the function runs without it, and it names a parameter.
     try:
-        with running():
-            return Likelihood(model, args, kwargs, recorder.found, plate, widen=True), torch.float64
-    except RuntimeError:  # It multiplies by a float32 matrix that is not among its arguments.
-        with running(own):
-            return Likelihood(model, args, kwargs, recorder.found, plate, widen=False), own
+        parameters = Parameters(_parameters_of(function, args, kwargs), widen=True)
+    except Exception:
+        return True
+    if not isinstance(priors, Mapping) or not priors:
+        return bool(priors)
+    return not any(parameters.rows_of(key[0] if isinstance(key, tuple) else key) for key in priors)
 
 
-def _summarise(density: Likelihood, estimate: Estimate, seed: int) -> Summary:
-    program, theta = density.program, estimate.theta
-    modes = find_modes(density, theta, estimate.centre.nan_to_num(0.0)[:, None], tolerance=program.rounding).centre
-    individual = dict(zip(density.columns, density.individual(theta, modes)[:, 0].T.cpu().numpy()))
-    if estimate.moments is not None:
-        names = [f"{moment}_{name}" for moment in ("mean", "sd") for name in density.columns]
-        individual |= dict(zip(names, estimate.moments.T.cpu().numpy()))
-    observations, normals = [np.empty(0)], 0
-    for site in (site for site in program.sites.values() if site.observed):
-        values = torch.as_tensor(site.value).expand(site.log_prob.shape + site.fn.event_shape)
-        observations.append(values[site.weighted(torch.ones_like(site.log_prob)) != 0].double().flatten().cpu().numpy())
-        normals += len(observations[-1]) * is_normal(site)
-    outcomes = np.sort(np.concatenate(observations)) + 0.0
-    return Summary(
-        title=getattr(program.model, "__name__", type(program.model).__name__),
-        source=f"the plate {density.layout.plate!r}",
-        method="saem",
-        seed=int(seed),
-        moved=True,
-        n_observations=len(outcomes),
-        n_normal=normals,
-        data_digest=hashlib.sha256(outcomes.tobytes()).hexdigest(),
-        notes=list(estimate.notes),
-        id_name=density.layout.plate,
-        ids=np.arange(density.size),
-        individual=individual,
-        each_loglik=estimate.each_loglik.cpu().numpy(),
-        modes=(modes[:, 0] * density.frame(theta)[1]).cpu().numpy(),
-        **about_estimates(density, estimate),
-    )
+def _translated(function: Callable[..., Any], args: tuple, kwargs: dict, plate: str) -> Translation | str:
+    """Or else why not. If the fault is the function's own, the plain route meets it again, and says so."""
+    own = torch.get_default_dtype()
+    try:
+        found = _parameters_of(function, args, kwargs)
+        with running(), torch.random.fork_rng(devices=[]):
+            try:
+                return translate(
+                    Call(function, *in_double((args, kwargs)), plate, Parameters(found, True)), torch.float64
+                )
+            except RuntimeError:  # It may multiply by a float32 matrix that is not among its arguments.
+                return translate(Call(function, args, kwargs, plate, Parameters(found, False)), own)
+    except Untranslatable as error:
+        return str(error)
+    except Exception as error:
+        return f"recording it raised {error!r}. Write it with elementwise operations and indexing, or as an nlme.Model"
 
 
-class _Fitted:
-    """A Pyro function whose parameters are held at given values."""
+def _fit_plainly(
+    function: Callable[..., Any],
+    args: tuple,
+    kwargs: dict,
+    plate: str,
+    settings: SAEM,
+    priors: Any,
+    seed: int,
+    reason: str,
+) -> Fit:
+    try:
+        density, dtype = checked_likelihood(function, args, kwargs, plate)
+    except ModelError as error:
+        if "is discrete" not in str(error):
+            raise
+        raise ModelError(
+            f"A function with a discrete latent site must be compiled. This one cannot be, because {reason}."
+        ) from None
+    with running(dtype), Progress(None) as progress:
+        density.prior = Prior(density.coordinates, density.coordinates.by_row(priors))
+        warn(f"The function runs in plain torch, far more slowly than it could, because {reason}.", SpeedWarning)
+        estimate = run_saem(density, settings, seed, progress)
+        centre, fixed = estimate.centre.nan_to_num(0.0), torch.Generator(density.device).manual_seed(0)
+        density.check_independent(estimate.theta, centre, centre + 0.3 * normal(centre, fixed), fixed)
+        summary = summarise_plainly(density, estimate, seed, _title(function))
+    return PlainFit(summary, density, estimate.theta, dtype, reason)
 
-    def __init__(self, model: Callable[..., Any], values: Values) -> None:
-        self._model, self._values = model, values
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        named = {key: value for key, value in self._values.items() if isinstance(key, str)}
-        # Not poutine.substitute: it warns of names that a module's own weights leave unused.
-        with _own_store(), _Held(named):
-            if len(named) == len(self._values):
-                return self._model(*args, **kwargs)
-            with Rewrite(self._values):
-                return self._model(*args, **kwargs)
-
-
-class _Held(pyro.poutine.messenger.Messenger):
-    def __init__(self, values: Values) -> None:
-        super().__init__()
-        self._values = values
-
-    def _pyro_param(self, message: Any) -> None:
-        message["value"], message["stop"] = self._values.get(message["name"], message["value"]), True
-
-
-class PyroFit(Fit):
-    """A `Fit` whose model is a Pyro function."""
-
-    def __init__(self, summary: Summary, density: Likelihood, theta: Tensor, dtype: torch.dtype) -> None:
-        super().__init__(summary, None)
-        self._pyro = density, theta, dtype
-
-    @property
-    def _origin(self) -> Any:
-        raise ValueError("This needs an nlme.Model. For a Pyro function, run fit.model with Pyro's own tools.")
-
-    @property
-    def bicc(self) -> float:
-        """NaN: a Pyro function does not say which of its parameters are those of the random effects."""
-        return np.nan
-
-    @cached_property
-    def model(self) -> Any:
-        """The Pyro function, with its parameters held at the estimates."""
-        density, theta, _ = self._pyro
-        coordinates = density.coordinates
-        values = coordinates.values(theta).items()
-        own = {key: value.to(first.dtype) for (key, value), (first, _) in zip(values, coordinates.found.values())}
-        return _Fitted(density.program.model, own)
-
-    @leaving_torch_as_found
-    def conditional_draws(self, draws: int = 1000, *, seed: int = 0) -> pd.DataFrame:
-        density, theta, dtype = self._pyro
-        with _own_store(), running(dtype):
-            drawn = draw_effects(density, theta, draws, seeded(density, seed))
-            values = density.individual(theta, drawn.u).movedim(-1, 0).cpu().numpy()
-        return as_table(
-            dict(zip(density.columns, values)) | quality(drawn), self._summary.ids, density.layout.plate, draws
-        )
+def _title(function: Callable[..., Any]) -> str:
+    return getattr(function, "__name__", type(function).__name__)
 
 
 @leaving_torch_as_found
 def fit_pyro(
-    pyro_model: Callable[..., Any], *args: Any, plate: str, method: str | SAEM = "saem", seed: int = 0, **kwargs: Any
+    pyro_model: Callable[..., Any],
+    *args: Any,
+    plate: str,
+    method: str | SAEM = "saem",
+    priors: Priors | None = _NOT_GIVEN,
+    seed: int = 0,
+    **kwargs: Any,
 ) -> Fit:
-    """Find the maximum likelihood of a Pyro function's `pyro.param`s, with its latent sites integrated out.
+    """Find the maximum likelihood of a Pyro function's `pyro.param`s, with its latent sites integrated or summed out.
 
-    The latent sites must be continuous and lie in the plate called `plate`, whose members are the subjects. `args` and
-    `kwargs` go to the function. The search starts from the parameter store, or else from the values in the model, and
-    changes neither; `fit.model` is the function at the estimates. `estimates` has a row for each element of each
-    parameter, under its Pyro name.
+    The latent sites must lie in the plate called `plate`, whose members are the subjects. `args` and `kwargs` go to the
+    function. The search starts from the parameter store, or else from the values in the model, and changes neither;
+    `fit.model` is the function at the estimates. `estimates` has a row for each element of each parameter, under its
+    Pyro name.
+
+    `priors` maps such names to distributions, as for `fit`. A function that has an argument of that name gets it instead.
+
+    The function is compiled as a `Model` is. If it cannot be, a `SpeedWarning` says why, and it runs in plain torch.
     """
     if not isinstance(method, SAEM) and (not isinstance(method, str) or method.lower() != "saem"):
         raise ValueError(f"For a Pyro function, method must be 'saem' or nlme.SAEM(...); it is {method!r}.")
     if not callable(pyro_model) or hasattr(pyro_model, "correlate"):
         raise TypeError(f"fit_pyro takes a Pyro function; it got {type(pyro_model).__name__}. See nlme.fit.")
-    with _own_store(), pyro.poutine.block():
-        density, dtype = _likelihood(pyro_model, args, kwargs, plate)
-        with running(dtype), Progress(None) as progress:
-            start, fixed = density.coordinates.start, torch.Generator(density.device).manual_seed(0)
-            spread = density.frame(start)[1].expand(density.size, -1)
-            density.check(start, density.starts(start, 3, fixed, spread)[:, 1:], fixed)
-            estimate = run_saem(density, method if isinstance(method, SAEM) else SAEM(), seed, progress)
-            centre = estimate.centre.nan_to_num(0.0)
-            density.check_independent(estimate.theta, centre, centre + 0.3 * normal(centre, fixed), fixed)
-            summary = _summarise(density, estimate, seed)
-    announce(summary)
-    return PyroFit(summary, density, estimate.theta, dtype)
+    settings = method if isinstance(method, SAEM) else SAEM()
+    with own_store(), pyro.poutine.block():
+        if priors is _NOT_GIVEN:
+            priors = None
+        elif _takes_priors(pyro_model, args, kwargs, priors):
+            kwargs, priors = kwargs | {"priors": priors}, None
+        translation = _translated(pyro_model, args, kwargs, plate)
+        if isinstance(translation, str):
+            fit = _fit_plainly(pyro_model, args, kwargs, plate, settings, priors, seed, translation)
+        else:
+            priors = translation.call.parameters.by_row(priors)
+            with running(), Progress(None) as progress:
+                estimated = estimate_translated(translation, settings, priors, seed, progress, _title(pyro_model))
+            fit = TranslatedFit(translation, estimated)
+    announce(fit._summary)
+    return fit

@@ -1,7 +1,7 @@
 """The `pyro.param`s of a function as one vector on the whole line."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import pyro.distributions.constraints as constraints
 import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
-from torch.distributions import Transform, transform_to
+from torch.distributions import Distribution, Transform, transform_to
 
 from .._density.coordinates import Coordinate, Coordinates
 from .._errors import ModelError
@@ -49,9 +49,11 @@ class Parameter:
     dtype: torch.dtype
 
     def value(self, theta: Tensor) -> Tensor:
+        """From `[..., free]`."""
+        batch = theta.shape[:-1]
         if len(self.free) < self.line.numel():
-            theta = self.line.flatten().index_copy(0, self.free, theta)
-        return self.transform(theta.reshape(self.line.shape))
+            theta = self.line.flatten().expand(*batch, -1).index_copy(-1, self.free, theta)
+        return self.transform(theta.reshape(batch + self.line.shape))
 
 
 def _base(constraint: Any) -> Any:
@@ -118,18 +120,46 @@ class Parameters(Coordinates):
         super().__init__([entry for _, entries in described for entry in entries], self.parameters[0].line.device)
 
     def _split(self, theta: Tensor) -> list[tuple[Parameter, Tensor]]:
-        parts = theta.split([len(parameter.free) for parameter in self.parameters])
+        parts = theta.split([len(parameter.free) for parameter in self.parameters], -1)
         return [(parameter, parameter.value(part)) for parameter, part in zip(self.parameters, parts)]
 
     def values(self, theta: Tensor) -> dict[str | int, Tensor]:
         return {parameter.key: value.to(parameter.dtype) for parameter, value in self._split(theta)}
 
     def natural(self, theta: Tensor) -> Tensor:
-        rows = [
-            torch.cat([value.flatten()[parameter.shown] for parameter, value in self._split(row)])
-            for row in theta.reshape(-1, theta.shape[-1])
+        parts = [value.reshape(*theta.shape[:-1], -1)[..., parameter.shown] for parameter, value in self._split(theta)]
+        return torch.cat(parts, -1)
+
+    def solutions(self, theta: Tensor, slot: int, value: float) -> list[tuple[int, float]]:
+        """There are none where several coordinates decide the row, as in a simplex."""
+        at = slot
+        for parameter, whole in self._split(theta):
+            if at < len(parameter.free):
+                break
+            at -= len(parameter.free)
+        moved = whole.flatten().index_fill(0, parameter.shown[at], value)
+        line = parameter.transform.inv(moved.view(whole.shape)).flatten()[parameter.free]
+        before = theta[slot - at :][: len(line)]
+        alone = line[at].isfinite() and torch.allclose(line, before.index_fill(0, self.index([at]), line[at]))
+        return [(slot, float(line[at]))] if alone else []
+
+    def by_row(self, priors: Any) -> Any:
+        """With a tensor's name spelled out as its rows, in their order, wherever that order matters."""
+        if not isinstance(priors, Mapping):
+            return priors
+        spelled = {}
+        for key, prior in priors.items():
+            names = key if isinstance(key, tuple) else (key,)
+            rows = [row for name in names for row in self.rows_of(name) or [name]]
+            is_joint = isinstance(prior, Distribution) and (prior.batch_shape + prior.event_shape).numel() > 1
+            spelled[tuple(rows) if is_joint else key] = prior
+        return spelled
+
+    def rows_of(self, name: Any) -> list[str]:
+        """That of this name, or those of the tensor or module."""
+        return [
+            each.name for each in self.entries if each.name == name or each.name.startswith((f"{name}[", f"{name}."))
         ]
-        return torch.stack(rows).view(theta.shape)
 
     def transport(self, old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
         (before, was), (after, now) = self.frame(old), self.frame(new)

@@ -35,6 +35,11 @@ class Fit:
             raise ValueError("This needs the fit's nlme.Model. Open a saved fit with nlme.load(path, model=...).")
         return self._known_origin
 
+    @property
+    def _as_declared(self) -> "Fit":
+        """The fit under the names that its `Model` gives the estimates. A Pyro function has others."""
+        return self
+
     @cached_property
     def estimates(self) -> pd.DataFrame:
         """A row for each parameter, on its natural scale: `estimate`, `se`, `rse` (%), a 95% interval, and `fixed`."""

@@ -1,0 +1,188 @@
+"""Fits a translated function as any `Model` is fitted, and tells the result in the function's own terms."""
+
+import hashlib
+import warnings
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._density.mixture_density import over_classes
+from ..._density.prior import Prior
+from ..._density.prior_terms import Priors
+from ..._errors import FitWarning
+from ..._estimators.estimate import Estimate
+from ..._estimators.run import run_saem, seeded
+from ..._estimators.settings import SAEM
+from ..._model.parameters import fixed
+from ..._progress import Progress
+from ..._results.classes import likeliest
+from ..._results.draws import Drawn, draw_effects
+from ..._results.individual import summarise
+from ..._results.origin import Origin
+from ..._results.summary import Summary
+from .expressions import Node
+from .model import Translated, records_of
+from .outcomes import TERM
+from .translating import Translation
+
+_DRAWS_IN_ALL, _FEWEST_DRAWS, _MOST_DRAWS = 2_000_000, 200, 2000  # For the moments of a function of the effects.
+
+
+class Estimated(NamedTuple):
+    summary: Summary  # In the function's terms,
+    inner: Summary  # and in the model's.
+    origin: Origin
+    theta: Tensor  # The model's.
+    missing: str  # Why the model cannot draw new subjects and outcomes; or nothing.
+
+
+def _evaluate(translation: Translation, roots: list[int], theta: Tensor, u: Tensor) -> list[np.ndarray]:
+    """Expressions that have one value a subject, each as `[subjects, draws]`. Subjects are in the table's order."""
+    density, population = translation.density, translation.density.coordinates
+    inputs = population.inputs(theta, u).expand(*u.shape[:2], -1)
+    first_rows = density.records.first_rows[density.table.subjects]
+    names = [population.entries[own[0]].name for own in population.coefficient_slots]
+
+    def leaf(node: Node) -> Tensor:
+        if node.op == "column":
+            return torch.from_numpy(density.records.column(node.detail).values[first_rows, None])
+        name = f"weights[{node.detail}]" if isinstance(node.detail, int) else node.detail
+        number = names.index(name if name in names else f"{name}.a")
+        return population.entries[population.coefficient_slots[number][0]].link.to_natural(inputs[..., number])
+
+    values = translation.reading.expressions.evaluate(roots, leaf)
+    return [values[root].expand(u.shape[:2]).numpy() for root in roots]
+
+
+def latent_values(translation: Translation, theta: Tensor, u: Tensor, members: np.ndarray) -> dict[str, np.ndarray]:
+    """From effects and classes in the table's order, each site's `[subjects, draws]` in the plate's."""
+    by_class = np.array([_evaluate(translation, roots, theta, u) for roots in translation.declared.latents])
+    order = np.argsort(translation.density.table.subjects)
+    values = np.take_along_axis(by_class, members[None, None], 0)[0] if by_class.size else []
+    return {name: each[order] for name, each in zip(translation.reading.latents, values)}
+
+
+def draw(translation: Translation, theta: Tensor, draws: int, seed: int) -> Drawn:
+    return draw_effects(over_classes(translation.density), theta, draws, seeded(translation.density, seed))
+
+
+def _individual(translation: Translation, inner: Summary, estimate: Estimate) -> dict[str, np.ndarray]:
+    density, reading, theta = translation.density, translation.reading, estimate.theta
+    order, population = density.table.subjects, density.coordinates
+    sds = population.at(theta).factor.diagonal()
+    u = (torch.from_numpy(inner.modes[order]) / sds).nan_to_num(0.0)
+    members = likeliest(population, inner)[order, None]
+    modes = {name: each[:, 0] for name, each in latent_values(translation, theta, u[:, None], members).items()}
+    of_classes = [*translation.declared.model._mixtures]
+    of_classes += [f"probability_{each.name}[{k}]" for each in population.mixtures for k in range(each.size)]
+    columns = {name: inner.individual[name] for name in of_classes} | modes
+    if estimate.moments is None:
+        return columns
+
+    means, spreads, drawn = {}, {}, {}
+    for name, (root, *others) in zip(reading.latents, map(set, zip(*translation.declared.latents))):
+        node = reading.expressions[root]
+        if node.op == "input" and not others:
+            means[name], spreads[name] = (inner.individual[f"{moment}_{node.detail}"] for moment in ("mean", "sd"))
+        else:
+            drawn = drawn or _drawn_in_class(translation, theta, members, inner.seed)
+            means[name], spreads[name] = np.nanmean(drawn[name], 1), np.nanstd(drawn[name], 1)
+    columns |= {f"mean_{name}": values for name, values in means.items()}
+    return columns | {f"sd_{name}": values for name, values in spreads.items()}
+
+
+def _drawn_in_class(translation: Translation, theta: Tensor, members: np.ndarray, seed: int) -> dict[str, np.ndarray]:
+    """Draws of the latent sites; NaN where the subject was not in this class."""
+    count = int(np.clip(_DRAWS_IN_ALL // len(members), _FEWEST_DRAWS, _MOST_DRAWS))
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        drawn = draw(translation, theta, count, seed)
+    within = (drawn.members == members)[np.argsort(translation.density.table.subjects)]
+    values = latent_values(translation, theta, drawn.u, drawn.members)
+    return {name: np.where(within, each, np.nan) for name, each in values.items()}
+
+
+def _origin(translation: Translation, theta: Tensor) -> tuple[Origin, str]:
+    """The fitted model. Where all subjects have the same shares, those are its mixtures' own, so that it can simulate."""
+    density, reading = translation.density, translation.reading
+    model = density.fitted(theta)
+    assert isinstance(model, Translated)
+    of_classes = [each.name for each in reading.endpoints if each.source == "class"]
+    shares = _shares(translation, theta, of_classes) if of_classes else None
+    if shares is not None:
+        for name, own in zip(model._mixtures, shares):
+            setattr(model.get_submodule(name), "shares", [fixed(max(share, 1e-300)) for share in own])  # noqa: B010
+        model._outcomes = {name: each for name, each in model._outcomes.items() if name not in of_classes}
+    endpoints = [each for each in reading.endpoints if each.name in model._outcomes]
+    reasons = {
+        "observed": "the site {!r} is a factor, is scaled, or is of a family that gives only its density here",
+        "effect": "the latent site {!r} is of a family that has no quantile function",
+        "class": "the probabilities of {!r} depend on the subject or on another site",
+    }
+    missing = next((reasons[each.source].format(each.name) for each in endpoints if each.family == TERM), "")
+    records = density.records if shares is None else records_of(reading, endpoints)
+    return Origin(model, records), missing
+
+
+def _shares(translation: Translation, theta: Tensor, names: list[str]) -> list[list[float]] | None:
+    """Each mixture's, if they are the same for all subjects, and independent."""
+    density, expressions, model = translation.density, translation.reading.expressions, translation.declared.model
+    roots = [own[0] for name in names for own in model._outcomes[name].arguments]
+    random = {name for name, _ in density.coordinates.effects}
+    leaves = [expressions[node] for node in expressions.needed(roots)]
+    if len(names) != len(model._mixtures) or any(each.op == "column" or each.detail in random for each in leaves):
+        return None
+    values = np.array(_evaluate(translation, roots, theta, density.zeros(density.size, 1, density.dimension)))
+    sizes, shares = list(model._mixtures.values()), []
+    for axis, logs in enumerate(values[:, 0, 0].reshape(len(names), *sizes)):
+        table = np.exp(np.moveaxis(logs, axis, 0).reshape(sizes[axis], -1)) / sizes[axis]
+        if not np.allclose(table, table[:, :1]):
+            return None
+        shares.append((table[:, 0] / table[:, 0].sum()).tolist())
+    return shares
+
+
+def _retold(translation: Translation, inner: Summary, estimate: Estimate, title: str) -> Summary:
+    naming, reading = translation.naming, translation.reading
+    rows, slots, theta = naming.parameters.entries, naming.slots, estimate.theta
+    square = np.ix_(naming.positions_in_theta, naming.positions_in_theta)
+    problems = {row: inner.problems.get(inner.names[slot]) for row, slot in enumerate(slots)}
+    of_classes = [(name, phrase) for name, phrase in inner.problems.items() if inner.fixed[inner.names.index(name)]]
+    observed = np.concatenate([reading.y[each.rows] for each in reading.endpoints if each.source == "observed"])
+    rivals = [[rival.loglik, *naming.natural(rival.theta)[slots].tolist()] for rival in estimate.rivals]
+    return replace(
+        inner,
+        title=title,
+        n_observations=len(observed),
+        data_digest=hashlib.sha256((np.sort(observed) + 0.0).tobytes()).hexdigest(),
+        names=[row.name for row in rows],
+        kinds=[row.kind for row in rows],
+        ranges=np.array([row.range for row in rows]),
+        history=naming.natural(torch.stack(estimate.path))[:, slots].numpy(),
+        rivals=np.array(rivals).reshape(-1, 1 + len(rows)),
+        slopes=naming.slopes(theta).numpy()[np.ix_(slots, naming.positions_in_theta)],
+        problems={rows[row].name: naming.problem(row, phrase, theta) for row, phrase in problems.items() if phrase},
+        notes=[
+            *inner.notes,
+            *(f"Of {name}: {phrase[phrase.find('class') :]}." for name, phrase in of_classes if "class" in phrase),
+        ],
+        individual=_individual(translation, inner, estimate),
+        **{name: getattr(inner, name)[slots] for name in ("fixed", "derived", "between")},
+        **{name: getattr(inner, name)[square] for name in ("information", "outer", "covariance", "prior_information")},
+    )
+
+
+def estimate_translated(
+    translation: Translation, settings: SAEM, priors: Priors | None, seed: int, progress: Progress, title: str
+) -> Estimated:
+    """Use it inside `running`."""
+    first = translation.density
+    density = over_classes(first)
+    density.prior = Prior(translation.naming, priors)
+    with translation.naming.in_messages():
+        estimate = run_saem(density, settings, seed, progress)
+    inner = summarise(density, first, estimate, "saem", seed, moved=True)
+    origin, missing = _origin(translation, estimate.theta)
+    return Estimated(_retold(translation, inner, estimate, title), inner, origin, estimate.theta, missing)

@@ -1,0 +1,209 @@
+"""One run of a Pyro function, with every subject in one class: on a tape, or for the values of its log density."""
+
+import math
+import os
+import re
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import torch
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from ..rewrite import Values
+from ..sites import Site
+from .effects import law_of
+from .operations import Untranslatable
+from .outcomes import TERM, Family, family_of
+from .tape import NOBODY, Kind, Tape
+
+Source = Literal["observed", "effect", "class"]
+
+
+class Rows(NamedTuple):
+    """The terms that one site adds to the log density."""
+
+    name: str  # The same for each turn of a loop.
+    source: Source
+    family: Family
+    arguments: list[np.ndarray]  # Their numbers on the tape. Without a tape, the terms' values.
+    y: np.ndarray
+    position: np.ndarray  # Among the site's elements.
+    subject: np.ndarray  # As the plate has it, or NOBODY outside it.
+
+
+class Slots:
+    """Something that every subject has as many of. In a loop, sites are matched by their order."""
+
+    def __init__(self) -> None:
+        self.values: list[np.ndarray] = []  # For each slot, a row for each subject.
+        self._names: list[list[str]] = []
+        self._suffixes: list[str] = []
+        self._filled: np.ndarray | None = None
+
+    def add(self, name: str, subjects: np.ndarray, size: int, *values: np.ndarray) -> np.ndarray:
+        """Gives the slot of each element, whose subjects these are."""
+        filled = self._filled = np.zeros(size, dtype=int) if self._filled is None else self._filled
+        present = np.unique(subjects)
+        order = subjects.argsort(kind="stable").reshape(len(present), -1)
+        first, count = int(filled[present[0]]), order.shape[1]
+        if (filled[present] != first).any():
+            raise _unequal()
+        filled[present] += count
+        slots = np.empty_like(subjects)
+        for at, elements in enumerate(order.T):
+            if first + at == len(self.values):
+                self.values.append(np.zeros((size, len(values)), dtype=int))
+                self._names.append([])
+                self._suffixes.append(f"[{at}]" * (count > 1))
+            for column, each in enumerate(values):
+                self.values[first + at][present, column] = each[elements]
+            self._names[first + at].append(name)
+            slots[elements] = first + at
+        return slots
+
+    @property
+    def names(self) -> list[str]:
+        if self._filled is not None and (self._filled != len(self.values)).any():
+            raise _unequal()
+        stems = [own[0] if len(own) == 1 else _stem(own) for own in self._names]
+        names = [stem + suffix for stem, suffix in zip(stems, self._suffixes)]
+        return [
+            f"{name}[{names[:slot].count(name)}]" if names.count(name) > 1 else name for slot, name in enumerate(names)
+        ]
+
+
+def _stem(names: list[str]) -> str:
+    return os.path.commonprefix(names).rstrip("_-.[(/ ") or "latent"
+
+
+def _unequal() -> Untranslatable:
+    return Untranslatable("the subjects differ in their latent sites. Give each the same ones")
+
+
+class Run(Messenger):
+    """`u` is the standardised effects, `[subjects, effects]`; `member` has the class in each discrete site, or else 0."""
+
+    def __init__(
+        self, plate: str, values: Values, member: Sequence[int], tape: Tape | None = None, u: Tensor | None = None
+    ) -> None:
+        super().__init__()
+        self._plate, self._values, self._member, self._tape, self._u = plate, values, member, tape, u
+        self.size = 0  # subjects
+        self.rows: list[Rows] = []
+        self.effects = Slots()  # The numbers of the mean and the SD.
+        self.latents = Slots()  # Those of the sites' values.
+        self.classes = Slots()  # How many there are.
+        self._seen: set[str] = set()
+
+    def _pyro_param(self, message: Any) -> None:
+        if message["name"] in self._values:
+            message["value"] = self._values[message["name"]]
+
+    def _pyro_sample(self, message: Any) -> None:
+        name, fn = message["name"], message["fn"]
+        message["stop"] = True
+        if site_is_subsample(message):
+            if message["value"] is None and fn.subsample_size is not None and fn.subsample_size < fn.size:
+                raise Untranslatable(f"the plate {name!r} draws a random subsample. Remove its subsample_size")
+            return
+        if name in self._seen:
+            raise Untranslatable(f"two sample sites are called {name!r}. Rename one")
+        self._seen.add(name)
+        site = Site.of(message)
+        if self._tape is not None and self._tape.is_live(site.mask):
+            raise Untranslatable(f"the mask of {name!r} depends on a parameter or a latent value. Use torch.where")
+        if site.observed:
+            if site.mask is not False:
+                self._observe(site)
+        elif name.endswith("_unobserved") and name.removesuffix("unobserved") + "observed" in self._seen:
+            message["value"] = self._missing(site)
+        else:
+            self._check_latent(site)
+            message["value"] = self._discrete(site) if site.fn.support.is_discrete else self._continuous(site)
+
+    def _frame(self, site: Site) -> Any:
+        return next((frame for frame in site.plates if frame.name == self._plate), None)
+
+    def _subjects(self, site: Site, shape: Sequence[int], events: int = 0) -> np.ndarray:
+        """That of each element of a tensor that has the site's dimensions, and then `events` more."""
+        frame = self._frame(site)
+        if frame is None or not frame.vectorized:
+            return np.full(math.prod(shape), NOBODY if frame is None else frame.counter - 1)
+        to_the_right = site.inner + events - frame.dim - 1
+        return np.broadcast_to(np.arange(frame.size).reshape(-1, *[1] * to_the_right), shape).ravel()
+
+    def _note(self, tensor: Tensor) -> np.ndarray:
+        if self._tape is None:
+            return tensor.detach().double().flatten().numpy()
+        return self._tape.numbers(tensor)
+
+    def _add_rows(self, site: Site, source: Source, family: Family, arguments: Sequence[Tensor], y: Tensor) -> None:
+        shape = np.broadcast_shapes(site.shape, y.shape, *(each.shape for each in arguments))
+        kept = np.flatnonzero(np.broadcast_to(np.asarray(site.mask), shape))
+        name = site.name.removesuffix("_observed")
+        if any(not frame.vectorized for frame in site.plates):
+            name = re.sub(r"[\W_]*\d+[\])]?", "", name) or "y"
+        noted = [np.broadcast_to(self._note(each).reshape(each.shape), shape).ravel()[kept] for each in arguments]
+        outcomes = np.broadcast_to(y.detach().numpy(), shape).ravel()[kept].astype(float)
+        self.rows.append(Rows(name, source, family, noted, outcomes, kept, self._subjects(site, shape)[kept]))
+
+    def _observe(self, site: Site) -> None:
+        y = site.value = torch.as_tensor(site.value)
+        found = None if self._tape is None or self._tape.is_live(y) else family_of(site)
+        if found is not None:
+            self._add_rows(site, "observed", *found, y)
+            return
+        if self._tape is not None and site.mask is not True and not site.fn.event_shape:
+            # What stands in for a masked outcome, such as -1, may be no index.
+            kept = torch.as_tensor(site.mask)
+            site.value = torch.where(kept, y, torch.zeros_like(y))
+        self._add_rows(site, "observed", TERM, [site.score()], torch.zeros(()) if site.fn.event_shape else y)
+
+    def _missing(self, site: Site) -> Tensor:
+        """What `obs_mask` leaves out. Unless something reads it, it integrates to 1."""
+        blank = torch.ones(site.shape + site.fn.event_shape)
+        if self._tape is None:
+            return blank
+        return self._tape.unknowns(blank, [Kind("missing", site.name)], np.zeros(blank.numel(), dtype=int))
+
+    def _check_latent(self, site: Site) -> None:
+        frame = self._frame(site)
+        if frame is None:
+            raise Untranslatable(f"the latent site {site.name!r} lies outside the plate. Make it a pyro.param")
+        if not np.all(np.asarray(site.mask)) or isinstance(site.scale, Tensor) or site.scale != 1:
+            raise Untranslatable(f"the latent site {site.name!r} is masked or scaled. Do that to observed sites only")
+        self.size = frame.size
+
+    def _discrete(self, site: Site) -> Tensor:
+        subjects = self._subjects(site, site.shape)
+        if not site.fn.has_enumerate_support or site.fn.event_shape:
+            raise Untranslatable(f"the latent site {site.name!r} has no short list of values. Use a Categorical")
+        support = site.fn.enumerate_support(expand=False).flatten()
+        slots = self.classes.add(site.name, subjects, self.size, np.full(len(subjects), len(support)))
+        member = np.pad(np.array(self._member, dtype=int), (0, len(self.classes.values)))
+        site.value = support[torch.from_numpy(member[slots])].view(site.shape)
+        # The model's own shares are equal.
+        self._add_rows(site, "class", TERM, [site.score() + math.log(len(support))], torch.zeros(()))
+        return site.value
+
+    def _continuous(self, site: Site) -> Tensor:
+        law = law_of(site)
+        subjects = self._subjects(site, law.loc.shape, law.loc.ndim - len(site.shape))
+        if self._tape is None:
+            assert self._u is not None
+            u = self._u[subjects.copy(), self.effects.add(site.name, subjects, self.size)]
+            effects = law.loc + law.scale * u.view(law.loc.shape).to(law.loc.dtype)
+        else:
+            slots = self.effects.add(site.name, subjects, self.size, self._note(law.loc), self._note(law.scale))
+            kinds = [Kind("effect", slot) for slot in range(slots.max() + 1)]
+            effects = self._tape.unknowns(law.loc, kinds, slots, subjects)
+        value = law.to_value(effects)
+        if self._tape is not None:
+            owners = self._subjects(site, value.shape, len(site.fn.event_shape))
+            self.latents.add(site.name, owners, self.size, self._note(value))
+        if law.log_weight is not None:
+            self._add_rows(site, "effect", TERM, [law.log_weight(effects, value)], torch.zeros(()))
+        return value
