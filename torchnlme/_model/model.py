@@ -112,6 +112,11 @@ def individual_parameters(model: Model) -> dict[str, Individual]:
     return _declared(model, Individual, "individual parameters")
 
 
+def as_model(model: Any) -> Model:
+    """The fitted function of a Pyro fit stands for the model that it was compiled as."""
+    return model._as_model() if hasattr(model, "_as_model") else model
+
+
 def mixtures(model: Model) -> dict[str, Mixture]:
     return _declared(model, Mixture, "mixtures")
 

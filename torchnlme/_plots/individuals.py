@@ -148,7 +148,10 @@ def individuals(fit: Fit, subjects: object = None, *, log: bool = False) -> Figu
     """
     everyone, note = origin_of(fit).records, ""
     if "time" not in everyone.roles:
-        raise ValueError("Individual curves need a time column. Name one with read_data(..., time=).")
+        raise ValueError(
+            "Individual curves need a time column. Name one with read_data(..., time=). A Pyro function needs an "
+            "argument called time, and whatever else changes within a subject must be an argument too."
+        )
     if subjects is None:
         observed = np.unique(everyone.subject[everyone.scored])
         chosen = observed[:_USUAL_SUBJECTS].tolist()

@@ -68,7 +68,7 @@ def population_item(fit: Fit) -> str:
 
     PRED does, where the model reads earlier ones, or takes each subject's likeliest class.
     """
-    return "EPRED" if "share" in fit._summary.kinds or fit._origin.compute(remembered) else "PRED"
+    return "EPRED" if "share" in fit._as_declared._summary.kinds or fit._origin.compute(remembered) else "PRED"
 
 
 def joined(*parts: str) -> str:
@@ -81,7 +81,7 @@ def only(fit: Fit, subjects: np.ndarray) -> Fit:
     Others are added where the model needs them: one with a dose, and one with the most occasions, since the number of
     random effects follows that.
     """
-    records, summary = fit._origin.records, fit._summary
+    records, summary = fit._origin.records, fit._as_declared._summary
     if "iov" in summary.kinds:
         occasion = records.columns[records.roles["occasion"]].values
         pairs = np.unique(np.stack([records.subject, occasion])[:, ~np.isnan(occasion)], axis=1)

@@ -1,6 +1,7 @@
 """What `fit_pyro` returns."""
 
-from collections.abc import Callable, Iterator
+import os
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, Literal
@@ -11,18 +12,21 @@ import pyro
 import torch
 from torch import Tensor
 
+from .._data import Source
 from .._density.session import running
 from .._estimators.run import seeded
+from .._model.model import Model
 from .._native.state import leaving_torch_as_found
 from .._results.classes import class_columns
 from .._results.draws import as_table, draw_effects, quality
 from .._results.fit import Fit, Kind
+from .._results.forecast import Forecast
 from .._results.origin import ITEMS, Origin
 from .._results.summary import Summary
 from .likelihood import Likelihood
 from .parameters import Parameters
 from .rewrite import Rewrite, Values
-from .translation.estimating import Estimated, draw, latent_values
+from .translation.estimating import Estimated, draw, latent_values, moments
 from .translation.outcomes import TERM
 from .translation.translating import Translation
 
@@ -37,11 +41,27 @@ def own_store() -> Iterator[None]:
         yield
 
 
+def _no_model(reason: str) -> ValueError:
+    return ValueError(
+        f"This needs the function as a model that can draw new subjects and outcomes, but {reason}. "
+        "pyro.infer.Predictive can draw from fit.model as it is."
+    )
+
+
 class Fitted:
     """A Pyro function whose parameters are held at given values."""
 
     def __init__(self, model: Callable[..., Any], values: Values) -> None:
         self._model, self._values = model, values
+        self._compiled: Model | str = (
+            ""  # The same as a model that can draw subjects and outcomes, or why there is none.
+        )
+
+    def _as_model(self) -> Model:
+        """For `predict` and `simulate`."""
+        if isinstance(self._compiled, str):
+            raise _no_model(self._compiled)
+        return self._compiled
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         named = {key: value for key, value in self._values.items() if isinstance(key, str)}
@@ -78,10 +98,7 @@ class PlainFit(Fit):
 
     @property
     def _origin(self) -> Any:
-        raise ValueError(
-            f"This needs a compiled function, and this one is not, because {self._reason}. "
-            "Or run fit.model with Pyro's own tools."
-        )
+        raise _no_model(self._reason)
 
     @property
     def bicc(self) -> float:
@@ -92,7 +109,9 @@ class PlainFit(Fit):
     def model(self) -> Any:
         """The Pyro function, with its parameters held at the estimates."""
         density, theta, _ = self._pyro
-        return _at_estimates(density.program.model, density.coordinates, theta)
+        function = _at_estimates(density.program.model, density.coordinates, theta)
+        function._compiled = self._reason
+        return function
 
     @leaving_torch_as_found
     def conditional_draws(self, draws: int = 1000, *, seed: int = 0) -> pd.DataFrame:
@@ -111,14 +130,12 @@ class TranslatedFit(Fit):
     def __init__(self, translation: Translation, estimated: Estimated) -> None:
         super().__init__(estimated.summary, None)
         self._translation, self._estimated = translation, estimated
+        self._has_moments = False
 
     @property
     def _origin(self) -> Origin:
         if self._estimated.missing:
-            raise ValueError(
-                f"This needs draws of new subjects and outcomes, but {self._estimated.missing}. "
-                "Draw them from fit.model with pyro.infer.Predictive."
-            )
+            raise _no_model(self._estimated.missing)
         return self._estimated.origin
 
     @property
@@ -128,8 +145,49 @@ class TranslatedFit(Fit):
     @cached_property
     def model(self) -> Any:
         """The Pyro function, with its parameters held at the estimates."""
-        call, naming = self._translation.call, self._translation.naming
-        return _at_estimates(call.function, call.parameters, naming.theirs(self._estimated.theta))
+        call, naming = self._translation.reading.call, self._translation.naming
+        function = _at_estimates(call.function, call.parameters, naming.theirs(self._estimated.theta))
+        function._compiled = self._not_for_new_data or self._estimated.origin.model
+        return function
+
+    @property
+    def _not_for_new_data(self) -> str:
+        unnamed = (
+            "new data cannot name all that it reads. Give it each column as an argument of its own, and choose "
+            "between groups with torch.where"
+        )
+        return self._estimated.missing or ("" if self._translation.reading.columns.are_arguments else unnamed)
+
+    def forecast(self, data: Source, times: Sequence[float] | None = None, **options: Any) -> Forecast:
+        """As `Fit.forecast`. The data has `id`, a column for each argument of the function, and the observed site."""
+        if self._not_for_new_data:
+            raise _no_model(self._not_for_new_data)
+        return super().forecast(data, times, **options)
+
+    @leaving_torch_as_found
+    def _add_moments(self) -> None:
+        """They may cost more than the fit did, so they wait until they are wanted."""
+        if not self._has_moments:
+            with running():
+                self._summary.individual |= moments(self._translation, self._estimated)
+            self._has_moments = True
+
+    @cached_property
+    def individual(self) -> pd.DataFrame:
+        """A row for each subject: any class, each latent site's mode, and its conditional `mean_` and `sd_`."""
+        self._add_moments()
+        return super().individual
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        self._add_moments()
+        super().save(path)
+
+    @property
+    def bicc(self) -> float:
+        """NaN unless the function says which parameters are those of the random effects, as normal ones' SDs do."""
+        inner = self._estimated.inner
+        hidden = any(held and kind in ("omega", "share") for held, kind in zip(inner.fixed, inner.kinds))
+        return np.nan if hidden or self._estimated.missing else super().bicc
 
     @property
     def shrinkage(self) -> pd.Series:
@@ -154,11 +212,13 @@ class TranslatedFit(Fit):
         """As `Fit.table`, subject by subject. The index is each observation's position in its flattened site."""
         origin, endpoints = self._estimated.origin, self._translation.reading.endpoints
         observed = [each for each in endpoints if each.source == "observed"]
+        if any(name.startswith(("mean_", "sd_")) for name in names):
+            self._add_moments()
         if self._estimated.missing:
             names = names or ("ID", *["DVID"] * (len(observed) > 1), "DV", "PRED", "IPRED")
             needs_draws = any(name.upper() in ITEMS and name.upper() not in _WITHOUT_DRAWS for name in names)
             if needs_draws or any(each.family == TERM for each in observed):
-                origin = self._origin  # It raises, and says what is missing.
+                raise _no_model(self._estimated.missing)
         table = Fit(self._summary, origin).table(*names, individual=individual, replicates=replicates, seed=seed)
         records = origin.records
         kept = np.any(

@@ -22,7 +22,7 @@ from .likelihood import checked_likelihood, in_double, summarise_plainly
 from .parameters import Parameters, Recorder
 from .translation.estimating import estimate_translated
 from .translation.operations import Untranslatable
-from .translation.reading import Call, signature_of
+from .translation.reading import Call, signature_of, title_of
 from .translation.translating import Translation, translate
 
 _NOT_GIVEN: Any = type("NotGiven", (), {"__repr__": lambda _: "None"})()
@@ -52,22 +52,34 @@ def _takes_priors(function: Callable[..., Any], args: tuple, kwargs: dict, prior
     return not any(parameters.rows_of(key[0] if isinstance(key, tuple) else key) for key in priors)
 
 
-def _translated(function: Callable[..., Any], args: tuple, kwargs: dict, plate: str) -> Translation | str:
-    """Or else why not. If the fault is the function's own, the plain route meets it again, and says so."""
+def _translated(function: Callable[..., Any], args: tuple, kwargs: dict, plate: str) -> Translation:
+    """If a failure is the function's own fault, the plain route meets it again, and says so."""
     own = torch.get_default_dtype()
     try:
         found = _parameters_of(function, args, kwargs)
         with running(), torch.random.fork_rng(devices=[]):
             try:
-                return translate(
-                    Call(function, *in_double((args, kwargs)), plate, Parameters(found, True)), torch.float64
-                )
+                wide_args, wide_kwargs = in_double((args, kwargs))
+                return translate(Call(function, wide_args, wide_kwargs, plate, Parameters(found, True)), torch.float64)
             except RuntimeError:  # It may multiply by a float32 matrix that is not among its arguments.
                 return translate(Call(function, args, kwargs, plate, Parameters(found, False)), own)
+    except Untranslatable:
+        raise
+    except Exception as error:
+        remedy = "Write it with elementwise operations and indexing, or as an nlme.Model"
+        raise Untranslatable(f"recording it raised {error!r}. {remedy}") from None
+
+
+def _fit_compiled(
+    function: Callable[..., Any], args: tuple, kwargs: dict, plate: str, settings: SAEM, priors: Any, seed: int
+) -> Fit | str:
+    """Or else why not."""
+    try:
+        translation = _translated(function, args, kwargs, plate)
+        with running(), torch.random.fork_rng(devices=[]), Progress(None) as progress:
+            return TranslatedFit(translation, estimate_translated(translation, settings, priors, seed, progress))
     except Untranslatable as error:
         return str(error)
-    except Exception as error:
-        return f"recording it raised {error!r}. Write it with elementwise operations and indexing, or as an nlme.Model"
 
 
 def _fit_plainly(
@@ -88,18 +100,18 @@ def _fit_plainly(
         raise ModelError(
             f"A function with a discrete latent site must be compiled. This one cannot be, because {reason}."
         ) from None
+    except RuntimeError as error:
+        if not str(error).startswith("vmap"):
+            raise
+        raise ModelError(f"The function cannot be differentiated, because {reason}.") from None
     with running(dtype), Progress(None) as progress:
         density.prior = Prior(density.coordinates, density.coordinates.by_row(priors))
         warn(f"The function runs in plain torch, far more slowly than it could, because {reason}.", SpeedWarning)
         estimate = run_saem(density, settings, seed, progress)
         centre, fixed = estimate.centre.nan_to_num(0.0), torch.Generator(density.device).manual_seed(0)
         density.check_independent(estimate.theta, centre, centre + 0.3 * normal(centre, fixed), fixed)
-        summary = summarise_plainly(density, estimate, seed, _title(function))
+        summary = summarise_plainly(density, estimate, seed, title_of(function))
     return PlainFit(summary, density, estimate.theta, dtype, reason)
-
-
-def _title(function: Callable[..., Any]) -> str:
-    return getattr(function, "__name__", type(function).__name__)
 
 
 @leaving_torch_as_found
@@ -119,7 +131,7 @@ def fit_pyro(
     `fit.model` is the function at the estimates. `estimates` has a row for each element of each parameter, under its
     Pyro name.
 
-    `priors` maps such names to distributions, as for `fit`. A function that has an argument of that name gets it instead.
+    `priors` maps such names to distributions, as for `fit`. A function with an argument of that name gets it.
 
     The function is compiled as a `Model` is. If it cannot be, a `SpeedWarning` says why, and it runs in plain torch.
     """
@@ -133,13 +145,8 @@ def fit_pyro(
             priors = None
         elif _takes_priors(pyro_model, args, kwargs, priors):
             kwargs, priors = kwargs | {"priors": priors}, None
-        translation = _translated(pyro_model, args, kwargs, plate)
-        if isinstance(translation, str):
-            fit = _fit_plainly(pyro_model, args, kwargs, plate, settings, priors, seed, translation)
-        else:
-            priors = translation.call.parameters.by_row(priors)
-            with running(), Progress(None) as progress:
-                estimated = estimate_translated(translation, settings, priors, seed, progress, _title(pyro_model))
-            fit = TranslatedFit(translation, estimated)
+        fit = _fit_compiled(pyro_model, args, kwargs, plate, settings, priors, seed)
+        if isinstance(fit, str):
+            fit = _fit_plainly(pyro_model, args, kwargs, plate, settings, priors, seed, reason=fit)
     announce(fit._summary)
     return fit

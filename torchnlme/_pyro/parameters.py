@@ -132,11 +132,10 @@ class Parameters(Coordinates):
 
     def solutions(self, theta: Tensor, slot: int, value: float) -> list[tuple[int, float]]:
         """There are none where several coordinates decide the row, as in a simplex."""
-        at = slot
-        for parameter, whole in self._split(theta):
-            if at < len(parameter.free):
-                break
-            at -= len(parameter.free)
+        ends = np.cumsum([len(parameter.free) for parameter in self.parameters])
+        number = int(np.searchsorted(ends, slot, side="right"))
+        parameter, whole = self._split(theta)[number]
+        at = slot - int(ends[number]) + len(parameter.free)
         moved = whole.flatten().index_fill(0, parameter.shown[at], value)
         line = parameter.transform.inv(moved.view(whole.shape)).flatten()[parameter.free]
         before = theta[slot - at :][: len(line)]

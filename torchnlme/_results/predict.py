@@ -13,7 +13,7 @@ from .._density.memory_checks import check_memory
 from .._density.model_density import ModelDensity
 from .._density.session import running
 from .._errors import DataError, listed
-from .._model.model import Model
+from .._model.model import Model, as_model
 from .._native.state import leaving_torch_as_found
 from .classes import class_shares
 
@@ -71,7 +71,7 @@ def predict(model: Model, data: Source) -> pd.Series:
     """
     records = as_records(data)
     with running():
-        density = ModelDensity(model, records, CPU, scoring=False)
+        density = ModelDensity(as_model(model), records, CPU, scoring=False)
         members, typical = density.members, (density.coordinates.start, density.zeros(1, 1, density.dimension))
         for member in members:
             check_memory(member, observed=bool(records.scored.any()), transitions=len(members) == 1)

@@ -17,7 +17,7 @@ from .._density.model_density import ModelDensity
 from .._density.session import running
 from .._errors import DataError
 from .._model.hazard import Events
-from .._model.model import Model
+from .._model.model import Model, as_model
 from .._native.state import leaving_torch_as_found
 from .censoring import censoring, is_beyond
 from .classes import class_columns, draw_classes, picked
@@ -170,4 +170,4 @@ def simulate(model: Model, data: Source, replicates: int = 1, seed: int = 0) -> 
 
     A mixture `group` adds a column of that name with each subject's class; or `simulated_group`, if the data has one.
     """
-    return Simulation(model, as_records(data), replicates, seed).frame()
+    return Simulation(as_model(model), as_records(data), replicates, seed).frame()

@@ -58,6 +58,11 @@ class Columns:
         values = np.where(column.known, column.values, own[subject])
         return values, np.array_equal(values, own[subject], equal_nan=True)
 
+    @property
+    def are_arguments(self) -> bool:
+        """Whether each is an argument of the function, by which name new data can supply it."""
+        return all(name == column.argument for name, column in self.found.items())
+
     def node(self, argument: str, rows: np.ndarray, values: np.ndarray) -> int:
         if not argument and (values == values[0]).all():
             return self._expressions.number(values[0])

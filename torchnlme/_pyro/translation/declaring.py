@@ -61,10 +61,10 @@ class _Declaring:
         return self._parameters.free[self._position(leaf)].start
 
     def _term(self, factor: int) -> str:
-        """The name of a column that holds it."""
+        """A formula, which serves new data too; or else the name of a column that holds its values."""
         columns = self._reading.columns
-        if self._expressions[factor].op == "column":
-            return self._expressions[factor].detail
+        if text := self._expressions.text(factor):
+            return text
         values = self._expressions.evaluate([factor], lambda node: torch.from_numpy(columns.complete(node.detail)[0]))
         rows = np.arange(len(self._reading.subject))
         return columns.add("", rows, values[factor].expand(len(rows)).numpy())
@@ -72,7 +72,9 @@ class _Declaring:
     def _centred(self, effect: int, centring: Centring) -> list[int]:
         expressions, reading = self._expressions, self._reading
         leaf = expressions.add(Node("effect", effect))
-        logged = expressions.apply("exp", leaf) in reading.forms[0].latents
+        form, exponential = reading.forms[0], expressions.apply("exp", leaf)
+        read = expressions.needed([*form.latents, *(root for own in form.arguments for root in own)])
+        logged = leaf not in form.latents and exponential in read
         typical = next((each.node for each in centring.mean if each.factor == expressions.one), None)
         terms = {self._term(each.factor): each.node for each in centring.mean if each.node != typical}
         start = 0.0 if typical is None else self._start(typical)
@@ -83,7 +85,7 @@ class _Declaring:
             {term: self._start(node) for term, node in terms.items()},
         )
         has_rest = any(each.node != expressions.zero for own in centring.rest for each in own)
-        is_the_site = not has_rest and (logged or leaf in reading.forms[0].latents)
+        is_the_site = not has_rest and (exponential if logged else leaf) in form.latents
         name = self._attach(reading.effects[effect] + "_effect" * (not is_the_site), declaration)
 
         self._places |= {self._position(node): Place(f"beta_{name}_{term}") for term, node in terms.items()}

@@ -16,6 +16,7 @@ from ..._errors import FitWarning
 from ..._estimators.estimate import Estimate
 from ..._estimators.run import run_saem, seeded
 from ..._estimators.settings import SAEM
+from ..._model.model import mixtures
 from ..._model.parameters import fixed
 from ..._progress import Progress
 from ..._results.classes import likeliest
@@ -26,7 +27,8 @@ from ..._results.summary import Summary
 from .expressions import Node
 from .model import Translated, records_of
 from .outcomes import TERM
-from .translating import Translation
+from .reading import title_of
+from .translating import Translation, verify_at_estimate
 
 _DRAWS_IN_ALL, _FEWEST_DRAWS, _MOST_DRAWS = 2_000_000, 200, 2000  # For the moments of a function of the effects.
 
@@ -47,6 +49,8 @@ def _evaluate(translation: Translation, roots: list[int], theta: Tensor, u: Tens
     names = [population.entries[own[0]].name for own in population.coefficient_slots]
 
     def leaf(node: Node) -> Tensor:
+        if node.op == "theta":
+            return translation.naming.theirs(theta)[node.detail]
         if node.op == "column":
             return torch.from_numpy(density.records.column(node.detail).values[first_rows, None])
         name = f"weights[{node.detail}]" if isinstance(node.detail, int) else node.detail
@@ -70,7 +74,7 @@ def draw(translation: Translation, theta: Tensor, draws: int, seed: int) -> Draw
 
 
 def _individual(translation: Translation, inner: Summary, estimate: Estimate) -> dict[str, np.ndarray]:
-    density, reading, theta = translation.density, translation.reading, estimate.theta
+    density, theta = translation.density, estimate.theta
     order, population = density.table.subjects, density.coordinates
     sds = population.at(theta).factor.diagonal()
     u = (torch.from_numpy(inner.modes[order]) / sds).nan_to_num(0.0)
@@ -78,34 +82,39 @@ def _individual(translation: Translation, inner: Summary, estimate: Estimate) ->
     modes = {name: each[:, 0] for name, each in latent_values(translation, theta, u[:, None], members).items()}
     of_classes = [*translation.declared.model._mixtures]
     of_classes += [f"probability_{each.name}[{k}]" for each in population.mixtures for k in range(each.size)]
-    columns = {name: inner.individual[name] for name in of_classes} | modes
-    if estimate.moments is None:
-        return columns
+    return {name: inner.individual[name] for name in of_classes} | modes
 
-    means, spreads, drawn = {}, {}, {}
+
+def moments(translation: Translation, estimated: Estimated) -> dict[str, np.ndarray]:
+    """The conditional `mean_` and `sd_` of each site. Those of a function of the model's parameters take draws."""
+    reading, inner = translation.reading, estimated.inner
+    if not any(name.startswith("sd_") for name in inner.individual):  # The fit was cut short.
+        return {}
+    means, spreads, drawn = {}, {}, dict[str, np.ndarray]()
     for name, (root, *others) in zip(reading.latents, map(set, zip(*translation.declared.latents))):
         node = reading.expressions[root]
         if node.op == "input" and not others:
-            means[name], spreads[name] = (inner.individual[f"{moment}_{node.detail}"] for moment in ("mean", "sd"))
+            mean, sd = (inner.individual[f"{moment}_{node.detail}"] for moment in ("mean", "sd"))
         else:
-            drawn = drawn or _drawn_in_class(translation, theta, members, inner.seed)
-            means[name], spreads[name] = np.nanmean(drawn[name], 1), np.nanstd(drawn[name], 1)
-    columns |= {f"mean_{name}": values for name, values in means.items()}
-    return columns | {f"sd_{name}": values for name, values in spreads.items()}
+            drawn = drawn or _drawn_in_likeliest_class(translation, estimated)
+            mean, sd = np.nanmean(drawn[name], 1), np.nanstd(drawn[name], 1)
+        means[f"mean_{name}"], spreads[f"sd_{name}"] = mean, sd
+    return means | spreads
 
 
-def _drawn_in_class(translation: Translation, theta: Tensor, members: np.ndarray, seed: int) -> dict[str, np.ndarray]:
-    """Draws of the latent sites; NaN where the subject was not in this class."""
-    count = int(np.clip(_DRAWS_IN_ALL // len(members), _FEWEST_DRAWS, _MOST_DRAWS))
+def _drawn_in_likeliest_class(translation: Translation, estimated: Estimated) -> dict[str, np.ndarray]:
+    """Draws of the latent sites; NaN where the subject was drawn into another class."""
+    density, inner = translation.density, estimated.inner
+    count = int(np.clip(_DRAWS_IN_ALL // density.size, _FEWEST_DRAWS, _MOST_DRAWS))
     with warnings.catch_warnings(action="ignore", category=FitWarning):
-        drawn = draw(translation, theta, count, seed)
-    within = (drawn.members == members)[np.argsort(translation.density.table.subjects)]
-    values = latent_values(translation, theta, drawn.u, drawn.members)
+        drawn = draw(translation, estimated.theta, count, inner.seed)
+    within = drawn.members[np.argsort(density.table.subjects)] == likeliest(density.coordinates, inner)[:, None]
+    values = latent_values(translation, estimated.theta, drawn.u, drawn.members)
     return {name: np.where(within, each, np.nan) for name, each in values.items()}
 
 
 def _origin(translation: Translation, theta: Tensor) -> tuple[Origin, str]:
-    """The fitted model. Where all subjects have the same shares, those are its mixtures' own, so that it can simulate."""
+    """The fitted model. Shares that all subjects have become its mixtures' own, so that it can simulate."""
     density, reading = translation.density, translation.reading
     model = density.fitted(theta)
     assert isinstance(model, Translated)
@@ -113,11 +122,12 @@ def _origin(translation: Translation, theta: Tensor) -> tuple[Origin, str]:
     shares = _shares(translation, theta, of_classes) if of_classes else None
     if shares is not None:
         for name, own in zip(model._mixtures, shares):
-            setattr(model.get_submodule(name), "shares", [fixed(max(share, 1e-300)) for share in own])  # noqa: B010
+            mixtures(model)[name].shares = [fixed(max(share, 1e-300)) for share in own]
         model._outcomes = {name: each for name, each in model._outcomes.items() if name not in of_classes}
     endpoints = [each for each in reading.endpoints if each.name in model._outcomes]
     reasons = {
-        "observed": "the site {!r} is a factor, is scaled, or is of a family that gives only its density here",
+        "observed": "the site {!r} gives only a density: it is a factor, is scaled, changes with the class, or is of "
+        "an unusual family",
         "effect": "the latent site {!r} is of a family that has no quantile function",
         "class": "the probabilities of {!r} depend on the subject or on another site",
     }
@@ -144,19 +154,20 @@ def _shares(translation: Translation, theta: Tensor, names: list[str]) -> list[l
     return shares
 
 
-def _retold(translation: Translation, inner: Summary, estimate: Estimate, title: str) -> Summary:
+def _retold(translation: Translation, inner: Summary, estimate: Estimate) -> Summary:
     naming, reading = translation.naming, translation.reading
     rows, slots, theta = naming.parameters.entries, naming.slots, estimate.theta
     square = np.ix_(naming.positions_in_theta, naming.positions_in_theta)
     problems = {row: inner.problems.get(inner.names[slot]) for row, slot in enumerate(slots)}
     of_classes = [(name, phrase) for name, phrase in inner.problems.items() if inner.fixed[inner.names.index(name)]]
-    observed = np.concatenate([reading.y[each.rows] for each in reading.endpoints if each.source == "observed"])
     rivals = [[rival.loglik, *naming.natural(rival.theta)[slots].tolist()] for rival in estimate.rivals]
     return replace(
         inner,
-        title=title,
-        n_observations=len(observed),
-        data_digest=hashlib.sha256((np.sort(observed) + 0.0).tobytes()).hexdigest(),
+        title=title_of(reading.call.function),
+        id_name=reading.call.plate,
+        n_observations=len(reading.outcomes),
+        n_normal=reading.n_normal,
+        data_digest=hashlib.sha256((np.sort(reading.outcomes) + 0.0).tobytes()).hexdigest(),
         names=[row.name for row in rows],
         kinds=[row.kind for row in rows],
         ranges=np.array([row.range for row in rows]),
@@ -175,14 +186,16 @@ def _retold(translation: Translation, inner: Summary, estimate: Estimate, title:
 
 
 def estimate_translated(
-    translation: Translation, settings: SAEM, priors: Priors | None, seed: int, progress: Progress, title: str
+    translation: Translation, settings: SAEM, priors: Priors | None, seed: int, progress: Progress
 ) -> Estimated:
     """Use it inside `running`."""
     first = translation.density
     density = over_classes(first)
-    density.prior = Prior(translation.naming, priors)
+    density.prior = Prior(translation.naming, translation.naming.parameters.by_row(priors))
     with translation.naming.in_messages():
         estimate = run_saem(density, settings, seed, progress)
+    if not estimate.interrupted:
+        verify_at_estimate(translation, estimate.theta)
     inner = summarise(density, first, estimate, "saem", seed, moved=True)
     origin, missing = _origin(translation, estimate.theta)
-    return Estimated(_retold(translation, inner, estimate, title), inner, origin, estimate.theta, missing)
+    return Estimated(_retold(translation, inner, estimate), inner, origin, estimate.theta, missing)

@@ -8,6 +8,10 @@ from torch import Tensor
 
 from .operations import CONDITIONS
 
+_SIGNS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "^", "eq": "==", "ne": "!=", "lt": "<", "gt": ">"}
+_SPELLINGS = {op: f"({{}}{sign}{{}})" for op, sign in _SIGNS.items()} | {"neg": "(-{})", "rsub": "({1}-{0})"}
+_SPELLINGS |= {op: f"{op}({{}})" for op in ("log", "log2", "log10", "exp", "sqrt", "abs")}
+
 
 class Node(NamedTuple):
     """An operation; or a "number", a "column", a coordinate of "theta", an "effect", or an "input" of the model."""
@@ -90,6 +94,16 @@ class Expressions:
                 replacements[number] = self.add(node._replace(operands=operands))
         return replacements[root]
 
+    def text(self, node: int) -> str | None:
+        """As a covariate term, if it can be written as one."""
+        op, detail, operands = self[node]
+        if op in ("number", "column"):
+            return f"({detail!r})" if op == "number" else detail
+        parts = [self.text(each) for each in operands]
+        if op not in _SPELLINGS or detail != plain(len(parts)) or None in parts:
+            return None
+        return _SPELLINGS[op].format(*parts)
+
     def evaluate(self, roots: Sequence[int], leaf: Callable[[Node], Tensor]) -> Mapping[int, Tensor]:
         """`leaf` gives columns and inputs. Truth is 0 or 1, so every value is in float64."""
         values: dict[int, Tensor] = {}
@@ -108,7 +122,8 @@ def _computed(node: Node, operands: list[Tensor]) -> Tensor:
     template, keywords = node.detail
     if node.op in CONDITIONS:
         condition = operands.pop(CONDITIONS[node.op]) != 0
-        return torch.where(condition, *(operands if node.op == "where" else operands[::-1]))
+        chosen, otherwise = operands if node.op == "where" else operands[::-1]
+        return torch.where(condition, chosen, otherwise)
     remaining = iter(torch.broadcast_tensors(*operands) if node.op.startswith("binary_cross") else operands)
     arguments = [next(remaining) if each is ... else each for each in template]
     return getattr(torch.ops.aten, node.op)(*arguments, **dict(keywords)).double()

@@ -28,6 +28,8 @@ class Outcome(NamedTuple):
 class Translated(Model):
     """An input is the name of an individual parameter or an error model, or a position in `weights`."""
 
+    weights: Tensor
+
     def __init__(self, expressions: Expressions, mixtures: dict[str, int]) -> None:
         super().__init__()
         self._expressions, self._mixtures = expressions, mixtures
@@ -36,7 +38,7 @@ class Translated(Model):
 
     def _input(self, name: str | int, individual: Any) -> Tensor:
         if isinstance(name, int):
-            return self.get_parameter("weights")[name]
+            return self.weights[name]
         module: Any = self._modules[name]
         return torch.as_tensor(module.a) if isinstance(module, ErrorModel) else individual[name]
 
@@ -84,7 +86,7 @@ def records_of(reading: Reading, endpoints: list[Endpoint]) -> Records:
         times = [name for time in _TIMES for name in completed if key(name) == time]
         labels |= {"time": times[0]} if times else {}
     return Records(
-        source=f"the plate {labels['id']!r}",
+        source=f"the plate {reading.call.plate!r}",
         rows=reading.position[kept],
         columns={key(column.name): column for column in columns},
         roles={role: key(name) for role, name in labels.items()},

@@ -30,17 +30,25 @@ def signature_of(function: Callable[..., Any]) -> inspect.Signature:
         return inspect.signature(lambda *args, **kwargs: None)
 
 
+def title_of(function: Callable[..., Any]) -> str:
+    return getattr(function, "__name__", type(function).__name__)
+
+
 class Call(NamedTuple):
     function: Callable[..., Any]
     args: tuple
     kwargs: dict
     plate: str
     parameters: Parameters
+    changing: frozenset[str] = frozenset()  # The observed sites whose family or mask depends on the class.
 
-    def run(self, theta: Tensor, member: Sequence[int], tape: Tape | None = None, u: Tensor | None = None) -> Run:
+    def run(self, theta: Tensor, classes: np.ndarray, tape: Tape | None = None, u: Tensor | None = None) -> Run:
         values = self.parameters.values(theta)
         rewrites = any(isinstance(key, int) for key in values)
-        with Rewrite(values) if rewrites else nullcontext(), Run(self.plate, values, member, tape, u) as run:
+        with (
+            Rewrite(values) if rewrites else nullcontext(),
+            Run(self.plate, values, classes, self.changing, tape, u) as run,
+        ):
             self.function(*self.args, **self.kwargs)
         return run
 
@@ -71,6 +79,7 @@ class Form(NamedTuple):
 class Reading(NamedTuple):
     """The rows are in order of their subjects."""
 
+    call: Call
     expressions: Expressions
     columns: Columns
     subject: np.ndarray
@@ -83,6 +92,8 @@ class Reading(NamedTuple):
     mixtures: dict[str, int]  # Their numbers of classes.
     forms: list[Form]
     labels: dict[str, str]  # The names of the columns that have the roles "id", "y" and "endpoint".
+    outcomes: np.ndarray  # Every observed value,
+    n_normal: int  # and how many are normal.
     single: bool  # Whether the function works in single precision.
 
 
@@ -98,7 +109,7 @@ def _record(call: Call, member: Sequence[int]) -> _Recorded:
         tape.name(tensor, name)
     theta = tape.unknowns(start, [Kind("theta", at) for at in range(len(start))], np.arange(len(start)))
     with tape:
-        run = call.run(theta, member, tape)
+        run = call.run(theta, np.array([member], dtype=int), tape)
     return _Recorded(run, tape.finish(), tape.single)
 
 
@@ -116,16 +127,16 @@ def _owners(rows: Sequence[Rows], tapes: Sequence[Elements]) -> np.ndarray:
     return np.where(owner == NOBODY, rows[0].subject.clip(min=0), owner)
 
 
-def _check_alike(first: Run, other: Run) -> None:
+def _changing(first: Run, other: Run) -> set[str]:
+    """The observed sites that differ between two classes in more than their arguments."""
+
     def outline(run: Run) -> Any:
-        rows = [(each.name, each.family, each.position.tobytes(), each.y.tobytes()) for each in run.rows]
-        return rows, run.effects.names, run.latents.names, run.classes.names
+        return [each.site for each in run.rows], run.effects.names, run.latents.names, run.classes.names
 
     if outline(first) != outline(other):
-        raise Untranslatable(
-            "its sites, their families or their masks change with a discrete site. Keep them, and choose their "
-            "arguments with torch.where"
-        )
+        raise Untranslatable("its sites come and go with a discrete site. Keep them all, and use poutine.mask")
+    pairs = zip(first.rows, other.rows)
+    return {a.site for a, b in pairs if a.family != b.family or not np.array_equal(a.position, b.position)}
 
 
 def _form(recorded: _Recorded, read: Reader, groups: list[list[int]], rows: list[np.ndarray], subject: Any) -> Form:
@@ -153,9 +164,11 @@ def read_function(call: Call) -> Reading:
     mixtures = {name: int(sizes.max()) for name, sizes in zip(first.classes.names, first.classes.values)}
     if math.prod(mixtures.values()) > _MOST_CLASSES:
         raise Untranslatable(f"a subject's discrete sites have more than {_MOST_CLASSES} joint values. Sum some out")
-    for member in list(itertools.product(*map(range, mixtures.values())))[1:]:
-        recorded.append(_record(call, member))
-        _check_alike(first, recorded[-1].run)
+    recorded += [_record(call, member) for member in list(itertools.product(*map(range, mixtures.values())))[1:]]
+    if changing := {site for each in recorded[1:] for site in _changing(first, each.run)}:
+        if call.changing:
+            raise Untranslatable("its sites change shape with a discrete site. Keep the shapes, and use poutine.mask")
+        return read_function(call._replace(changing=frozenset(changing)))
 
     tapes = [each.elements for each in recorded]
     owners = [_owners(site, tapes) for site in zip(*(each.run.rows for each in recorded))]
@@ -177,12 +190,13 @@ def read_function(call: Call) -> Reading:
         endpoints.append(Endpoint(unused(name, [each.name for each in endpoints]), source, family, rows))
 
     outcomes = [each.name for each in endpoints if each.source == "observed"]
-    labels = {"id": call.plate, "y": unused(outcomes[0] if len(outcomes) == 1 else "y", [call.plate])}
+    labels = {"id": "id", "y": unused(outcomes[0] if len(outcomes) == 1 else "y", ["id"])}
     labels["endpoint"] = unused("site", labels.values())
     expressions, subject = Expressions(), subject[order]
     columns = Columns(expressions, subject, list(labels.values()))
     own_rows = [each.rows for each in endpoints]
     return Reading(
+        call=call,
         expressions=expressions,
         columns=columns,
         subject=subject,
@@ -198,5 +212,7 @@ def read_function(call: Call) -> Reading:
             for each in recorded
         ],
         labels=labels,
+        outcomes=np.concatenate(first.outcomes),
+        n_normal=first.n_normal,
         single=any(each.single for each in recorded),
     )

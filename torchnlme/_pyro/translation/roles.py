@@ -75,7 +75,11 @@ def _spread(expressions: Expressions, node: int) -> Spread | None:
 
 def _readers(expressions: Expressions, form: Form, summands: list[list[Summand]]) -> Counter[int]:
     """How many expressions read each leaf."""
-    roots = [*form.scales, *(each.node for own in summands for each in own), *sum(form.arguments, [])]
+    roots = [
+        *form.scales,
+        *(each.node for own in summands for each in own),
+    ]
+    roots += [root for own in form.arguments for root in own]
     return Counter(leaf for root in roots for leaf in expressions.unknowns[root])
 
 

@@ -1,7 +1,7 @@
-"""One run of a Pyro function, with every subject in one class: on a tape, or for the values of its log density."""
+"""One run of a Pyro function: on a tape, or for the values of its log density."""
 
+import itertools
 import math
-import os
 import re
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
@@ -12,6 +12,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from ..density import is_normal
 from ..rewrite import Values
 from ..sites import Site
 from .effects import law_of
@@ -25,6 +26,7 @@ Source = Literal["observed", "effect", "class"]
 class Rows(NamedTuple):
     """The terms that one site adds to the log density."""
 
+    site: str
     name: str  # The same for each turn of a loop.
     source: Source
     family: Family
@@ -76,7 +78,8 @@ class Slots:
 
 
 def _stem(names: list[str]) -> str:
-    return os.path.commonprefix(names).rstrip("_-.[(/ ") or "latent"
+    shared = itertools.takewhile(lambda letters: len(set(letters)) == 1, zip(*names))
+    return "".join(letters[0] for letters in shared).rstrip("_-.[(/ ") or "latent"
 
 
 def _unequal() -> Untranslatable:
@@ -84,18 +87,30 @@ def _unequal() -> Untranslatable:
 
 
 class Run(Messenger):
-    """`u` is the standardised effects, `[subjects, effects]`; `member` has the class in each discrete site, or else 0."""
+    """`u` is the standardised effects, `[subjects, effects]`, and `classes` is `[subjects or 1, discrete sites]`.
+
+    A site beyond those is in class 0. The `changing` sites give a term for every element, which is 0 if it is masked.
+    """
 
     def __init__(
-        self, plate: str, values: Values, member: Sequence[int], tape: Tape | None = None, u: Tensor | None = None
+        self,
+        plate: str,
+        values: Values,
+        classes: np.ndarray,
+        changing: frozenset[str],
+        tape: Tape | None,
+        u: Tensor | None,
     ) -> None:
         super().__init__()
-        self._plate, self._values, self._member, self._tape, self._u = plate, values, member, tape, u
+        self._plate, self._values, self._tape, self._u = plate, values, tape, u
+        self._given_classes, self._changing = classes, changing
         self.size = 0  # subjects
         self.rows: list[Rows] = []
         self.effects = Slots()  # The numbers of the mean and the SD.
         self.latents = Slots()  # Those of the sites' values.
         self.classes = Slots()  # How many there are.
+        self.outcomes: list[np.ndarray] = []  # Every observed value,
+        self.n_normal = 0  # and how many are normal.
         self._seen: set[str] = set()
 
     def _pyro_param(self, message: Any) -> None:
@@ -116,7 +131,7 @@ class Run(Messenger):
         if self._tape is not None and self._tape.is_live(site.mask):
             raise Untranslatable(f"the mask of {name!r} depends on a parameter or a latent value. Use torch.where")
         if site.observed:
-            if site.mask is not False:
+            if not message["infer"].get("_deterministic"):
                 self._observe(site)
         elif name.endswith("_unobserved") and name.removesuffix("unobserved") + "observed" in self._seen:
             message["value"] = self._missing(site)
@@ -142,17 +157,22 @@ class Run(Messenger):
 
     def _add_rows(self, site: Site, source: Source, family: Family, arguments: Sequence[Tensor], y: Tensor) -> None:
         shape = np.broadcast_shapes(site.shape, y.shape, *(each.shape for each in arguments))
-        kept = np.flatnonzero(np.broadcast_to(np.asarray(site.mask), shape))
+        kept = np.flatnonzero(np.broadcast_to(np.asarray(site.name in self._changing or site.mask), shape))
         name = site.name.removesuffix("_observed")
         if any(not frame.vectorized for frame in site.plates):
             name = re.sub(r"[\W_]*\d+[\])]?", "", name) or "y"
         noted = [np.broadcast_to(self._note(each).reshape(each.shape), shape).ravel()[kept] for each in arguments]
         outcomes = np.broadcast_to(y.detach().numpy(), shape).ravel()[kept].astype(float)
-        self.rows.append(Rows(name, source, family, noted, outcomes, kept, self._subjects(site, shape)[kept]))
+        self.rows.append(
+            Rows(site.name, name, source, family, noted, outcomes, kept, self._subjects(site, shape)[kept])
+        )
 
     def _observe(self, site: Site) -> None:
         y = site.value = torch.as_tensor(site.value)
-        found = None if self._tape is None or self._tape.is_live(y) else family_of(site)
+        if self._tape is not None:
+            self._count(site, y)
+        only_density = self._tape is None or self._tape.is_live(y) or site.name in self._changing
+        found = None if only_density else family_of(site)
         if found is not None:
             self._add_rows(site, "observed", *found, y)
             return
@@ -160,7 +180,13 @@ class Run(Messenger):
             # What stands in for a masked outcome, such as -1, may be no index.
             kept = torch.as_tensor(site.mask)
             site.value = torch.where(kept, y, torch.zeros_like(y))
-        self._add_rows(site, "observed", TERM, [site.score()], torch.zeros(()) if site.fn.event_shape else y)
+        self._add_rows(site, "observed", TERM, [site.score()], torch.zeros(()))
+
+    def _count(self, site: Site, y: Tensor) -> None:
+        values = np.broadcast_to(y.detach().numpy(), np.broadcast_shapes(y.shape, site.shape + site.fn.event_shape))
+        kept = np.broadcast_to(np.asarray(site.mask), values.shape[: values.ndim - len(site.fn.event_shape)])
+        self.outcomes.append(values[kept].astype(float).ravel())
+        self.n_normal += len(self.outcomes[-1]) * is_normal(site)
 
     def _missing(self, site: Site) -> Tensor:
         """What `obs_mask` leaves out. Unless something reads it, it integrates to 1."""
@@ -183,8 +209,8 @@ class Run(Messenger):
             raise Untranslatable(f"the latent site {site.name!r} has no short list of values. Use a Categorical")
         support = site.fn.enumerate_support(expand=False).flatten()
         slots = self.classes.add(site.name, subjects, self.size, np.full(len(subjects), len(support)))
-        member = np.pad(np.array(self._member, dtype=int), (0, len(self.classes.values)))
-        site.value = support[torch.from_numpy(member[slots])].view(site.shape)
+        given = np.pad(self._given_classes, ((0, 0), (0, len(self.classes.values))))
+        site.value = support[torch.from_numpy(given[subjects % len(given), slots])].view(site.shape)
         # The model's own shares are equal.
         self._add_rows(site, "class", TERM, [site.score() + math.log(len(support))], torch.zeros(()))
         return site.value
