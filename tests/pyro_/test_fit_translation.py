@@ -110,6 +110,39 @@ def test_covariates_groups_a_variance_and_a_nested_effect():
     assert list(fit.estimates.index) == names and closed_forms(fit) == set(names) - {"tau"}
 
 
+def correlated(y):
+    root = pyro.param("correlation", torch.eye(2), constraint=constraints.corr_cholesky)
+    effects = dist.MultivariateNormal(real("mean", [0.0, 0.0]), scale_tril=positive("sd", [1.0, 1.0])[:, None] * root)
+    with pyro.plate("subjects", len(y)):
+        pyro.sample("y", dist.Normal(pyro.sample("pair", effects), 0.3).to_event(1), obs=y)
+
+
+def test_correlated_effects():
+    def covariance(theta):
+        return torch.outer(theta[3:], theta[3:]) * torch.lerp(theta[0].expand(2, 2), torch.ones(2, 2), torch.eye(2))
+
+    def loglik(theta):
+        return dist.MultivariateNormal(theta[1:3], covariance(theta) + 0.09 * torch.eye(2)).log_prob(y).sum()
+
+    y = 1 + torch.randn(30, 2) @ torch.tensor([[3.0, -0.6], [0.0, 0.9]])
+    fit, names = (
+        nlme.fit_pyro(correlated, y, plate="subjects"),
+        ["correlation[1,0]", "mean[0]", "mean[1]", "sd[0]", "sd[1]"],
+    )
+    assert_exact(fit, loglik, names)
+    assert closed_forms(fit) == set(names) and fit.history.notna().all(axis=None)
+    np.testing.assert_allclose(fit.standard_errors("linearised"), fit.standard_errors(), rtol=0.05)
+    theta = torch.tensor(fit.estimates["estimate"].to_numpy())
+    modes = y - 0.09 * (y - theta[1:3]) @ torch.linalg.inv(covariance(theta) + 0.09 * torch.eye(2))
+    np.testing.assert_allclose(fit.individual[["pair[0]", "pair[1]"]], modes, atol=1e-5)
+
+
+def test_a_singular_block_is_told_in_the_functions_terms():
+    y = torch.randn(30, 1) + 0.1 * torch.randn(30, 2)
+    with pytest.warns(nlme.FitWarning, match=r"correlation\[1,0\] is at its bound, 1"):
+        nlme.fit_pyro(correlated, y, plate="subjects")
+
+
 def test_a_discrete_site():
     def model(y):
         share = pyro.param("share", torch.tensor(0.5), constraint=constraints.unit_interval)

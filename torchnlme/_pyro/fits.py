@@ -200,7 +200,7 @@ class TranslatedFit(Fit):
             return super().covariance(kind)
         inner, naming = self._estimated.inner, self._translation.naming
         ours = self._as_declared.covariance(kind).to_numpy()[np.ix_(naming.slots, naming.slots)]
-        turn = self._summary.slopes / inner.slopes[naming.slots, naming.positions_in_theta]
+        turn = self._summary.slopes @ np.linalg.inv(inner.slopes[np.ix_(naming.slots, naming.positions_in_theta)])
         natural = turn @ np.nan_to_num(ours) @ turn.T
         unknown = turn[:, np.isnan(ours.diagonal())].any(1)
         natural[unknown] = natural[:, unknown] = np.nan

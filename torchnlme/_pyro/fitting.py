@@ -1,6 +1,7 @@
 """`fit_pyro`: maximum likelihood for a plain Pyro function."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import pyro
@@ -20,6 +21,7 @@ from .._samplers.transitions import normal
 from .fits import PlainFit, TranslatedFit, own_store
 from .likelihood import checked_likelihood, in_double, summarise_plainly
 from .parameters import Parameters, Recorder
+from .translation.blocks import Singular
 from .translation.estimating import estimate_translated
 from .translation.operations import Untranslatable
 from .translation.reading import Call, signature_of, title_of
@@ -52,7 +54,7 @@ def _takes_priors(function: Callable[..., Any], args: tuple, kwargs: dict, prior
     return not any(parameters.rows_of(key[0] if isinstance(key, tuple) else key) for key in priors)
 
 
-def _translated(function: Callable[..., Any], args: tuple, kwargs: dict, plate: str) -> Translation:
+def _translated(function: Callable[..., Any], args: tuple, kwargs: dict, plate: str, with_blocks: bool) -> Translation:
     """If a failure is the function's own fault, the plain route meets it again, and says so."""
     own = torch.get_default_dtype()
     try:
@@ -60,9 +62,11 @@ def _translated(function: Callable[..., Any], args: tuple, kwargs: dict, plate: 
         with running(), torch.random.fork_rng(devices=[]):
             try:
                 wide_args, wide_kwargs = in_double((args, kwargs))
-                return translate(Call(function, wide_args, wide_kwargs, plate, Parameters(found, True)), torch.float64)
+                return translate(
+                    Call(function, wide_args, wide_kwargs, plate, Parameters(found, True)), torch.float64, with_blocks
+                )
             except RuntimeError:  # It may multiply by a float32 matrix that is not among its arguments.
-                return translate(Call(function, args, kwargs, plate, Parameters(found, False)), own)
+                return translate(Call(function, args, kwargs, plate, Parameters(found, False)), own, with_blocks)
     except Untranslatable:
         raise
     except Exception as error:
@@ -74,10 +78,17 @@ def _fit_compiled(
     function: Callable[..., Any], args: tuple, kwargs: dict, plate: str, settings: SAEM, priors: Any, seed: int
 ) -> Fit | str:
     """Or else why not."""
-    try:
-        translation = _translated(function, args, kwargs, plate)
+
+    def attempt(with_blocks: bool) -> Fit:
+        translation = _translated(function, args, kwargs, plate, with_blocks)
         with running(), torch.random.fork_rng(devices=[]), Progress(None) as progress:
             return TranslatedFit(translation, estimate_translated(translation, settings, priors, seed, progress))
+
+    try:
+        # Priors and bounds are on the function's own parameters, which a block would replace by SDs and correlations.
+        with suppress(Singular):
+            return attempt(with_blocks=not priors)
+        return attempt(with_blocks=False)
     except Untranslatable as error:
         return str(error)
 

@@ -88,14 +88,15 @@ def _absorbed(reading: Reading, form: Form, effect: int) -> Form:
         locs,
         scales,
         [expressions.substituted(root, backward) for root in form.latents],
+        form.vectors,
     )
 
 
-def centred(reading: Reading) -> Reading:
+def centred(reading: Reading, in_blocks: set[int]) -> Reading:
     """With several classes, each might absorb something else, so none does."""
     if len(reading.forms) > 1:
         return reading
     (form,) = reading.forms
-    for effect in range(len(reading.effects)):
+    for effect in sorted(set(range(len(reading.effects))) - in_blocks):
         form = _absorbed(reading, form, effect)
     return reading._replace(forms=[form])

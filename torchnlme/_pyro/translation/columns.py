@@ -95,7 +95,7 @@ class Reader:
         if op == "missing":
             raise Untranslatable(f"it reads the values of {detail!r}. Leave those rows out with poutine.mask")
         operands = tuple(self(own[numbers], rows) for own in elements.operands if own[numbers[0]])
-        return self._expressions.add(Node(op, detail, operands))
+        return operands[0] if op == "same" else self._expressions.add(Node(op, detail, operands))
 
     def _by_form(self, numbers: np.ndarray, rows: np.ndarray, kinds: np.ndarray) -> int:
         """Rows that are worked out in different ways, as in `slope[group]`, are told apart by a column."""

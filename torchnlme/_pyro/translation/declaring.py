@@ -1,5 +1,6 @@
 """Declares each of a Pyro function's parameters and effects in a `Model`, and writes its expressions in those."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -8,9 +9,11 @@ import torch
 from torch import distributions as dist
 
 from ..._model.mixture import Mixture
+from ..._model.model import individual_parameters
 from ..._model.parameters import LogitNormal, LogNormal, Normal, fixed
 from ..._model.residual import AdditiveError, ExponentialError
 from ..parameters import Parameters
+from .blocks import Block
 from .columns import unused
 from .expressions import Node
 from .model import Outcome, Translated
@@ -32,6 +35,7 @@ class Declared(NamedTuple):
     model: Translated
     places: list[Place]
     latents: list[list[int]]  # For each class, the expressions of the latent sites' values.
+    blocks: list[Block]
 
 
 class _Declaring:
@@ -41,6 +45,7 @@ class _Declaring:
         self.model = Translated(reading.expressions, {})
         self._taken = [*dir(self.model), "weights"]
         self._places: dict[int, Place] = {}
+        self._names: dict[int, str] = {}  # Those of the centred effects.
         self._shared: dict[int, int] = {}  # What stands for a leaf in the model's terms, in every class.
 
     def _attach(self, wanted: str, declaration: torch.nn.Module) -> str:
@@ -87,6 +92,7 @@ class _Declaring:
         has_rest = any(each.node != expressions.zero for own in centring.rest for each in own)
         is_the_site = not has_rest and (exponential if logged else leaf) in form.latents
         name = self._attach(reading.effects[effect] + "_effect" * (not is_the_site), declaration)
+        self._names[effect] = name
 
         self._places |= {self._position(node): Place(f"beta_{name}_{term}") for term, node in terms.items()}
         if typical is not None:
@@ -105,6 +111,18 @@ class _Declaring:
         apply = self._expressions.apply
         z = self._input(self._attach(f"{self._reading.effects[effect]}_effect", Normal(fixed(0.0), fixed(1.0))))
         return [apply("add", form.locs[effect], apply("mul", form.scales[effect], z)) for form in self._reading.forms]
+
+    def _correlate(self, block: Block) -> None:
+        """The block's coordinates take its places in any order: `Naming` works out each from all of them."""
+        root = block.root_at(self._parameters.start[block.positions])
+        names, sds = [self._names[effect] for effect in block.effects], root.norm(dim=1)
+        for name, sd in zip(names, sds.tolist()):
+            individual_parameters(self.model)[name].omega = sd
+        correlation = root @ root.T / torch.outer(sds, sds)
+        pairs = {(names[a], names[b]): float(correlation[a, b]) for a, b in itertools.combinations(range(len(sds)), 2)}
+        self.model.correlate(*names, start=pairs)
+        rows = [*(f"omega_{name}" for name in names), *(f"corr_{a}_{b}" for a, b in pairs)]
+        self._places |= dict(zip(block.positions, map(Place, rows)))
 
     def _error(self, spread: Spread, logged: bool) -> str:
         position, expressions = self._position(spread.leaf), self._expressions
@@ -142,7 +160,7 @@ class _Declaring:
         if weights:
             self.model.weights = torch.nn.Parameter(torch.tensor(weights, dtype=torch.float64))
 
-    def declare(self) -> Declared:
+    def declare(self, blocks: list[Block]) -> Declared:
         reading, expressions, model = self._reading, self._expressions, self.model
         for name, size in reading.mixtures.items():
             model._mixtures[self._attach(name, Mixture(*[fixed(1 / size)] * size))] = size
@@ -154,6 +172,8 @@ class _Declaring:
             at: self._error(spread, logged=reading.endpoints[at].family.kind is dist.LogNormal)
             for at, spread in self._roles.residuals.items()
         }
+        for block in blocks:
+            self._correlate(block)
         self._others()
 
         replacements = [dict(self._shared) for _ in reading.forms]
@@ -171,8 +191,8 @@ class _Declaring:
             model._outcomes[endpoint.name] = Outcome(endpoint.family, arguments, errors.get(at))
         model._steady = {name for name in reading.columns.found if reading.columns.complete(name)[1]}
         places = [self._places[position] for position in range(len(self._places))]
-        return Declared(model, places, written([form.latents for form in reading.forms]))
+        return Declared(model, places, written([form.latents for form in reading.forms]), blocks)
 
 
-def declare(reading: Reading, parameters: Parameters) -> Declared:
-    return _Declaring(reading, parameters).declare()
+def declare(reading: Reading, parameters: Parameters, blocks: list[Block]) -> Declared:
+    return _Declaring(reading, parameters).declare(blocks)

@@ -94,7 +94,7 @@ def law_of(site: Site) -> Law:
         return Law(base.loc.expand(shape), base.scale.expand(shape), dist.ComposeTransform(fn.transforms))
     standard = torch.zeros(shape), torch.ones(shape)
     if is_plain(fn, dist.MultivariateNormal):
-        return Law(*standard, lambda z: fn.loc + (fn.scale_tril * z[..., None, :]).sum(-1))
+        return Law(*standard, lambda z: fn.loc + (fn.scale_tril.tril() * z[..., None, :]).sum(-1))
     for family, quantile in _QUANTILES.items():
         if is_plain(fn, family):
             return Law(*standard, lambda z: quantile(fn, z))  # noqa: B023

@@ -24,6 +24,7 @@ from ..._results.draws import Drawn, draw_effects
 from ..._results.individual import summarise
 from ..._results.origin import Origin
 from ..._results.summary import Summary
+from .blocks import Singular
 from .expressions import Node
 from .model import Translated, records_of
 from .outcomes import TERM
@@ -76,8 +77,8 @@ def draw(translation: Translation, theta: Tensor, draws: int, seed: int) -> Draw
 def _individual(translation: Translation, inner: Summary, estimate: Estimate) -> dict[str, np.ndarray]:
     density, theta = translation.density, estimate.theta
     order, population = density.table.subjects, density.coordinates
-    sds = population.at(theta).factor.diagonal()
-    u = (torch.from_numpy(inner.modes[order]) / sds).nan_to_num(0.0)
+    effects = torch.from_numpy(inner.modes[order])
+    u = torch.linalg.solve_triangular(population.at(theta).factor, effects.T, upper=False).T.nan_to_num(0.0)
     members = likeliest(population, inner)[order, None]
     modes = {name: each[:, 0] for name, each in latent_values(translation, theta, u[:, None], members).items()}
     of_classes = [*translation.declared.model._mixtures]
@@ -195,6 +196,10 @@ def estimate_translated(
     with translation.naming.in_messages():
         estimate = run_saem(density, settings, seed, progress)
     if not estimate.interrupted:
+        naming = translation.naming
+        at_a_bound = any(naming.positions_in_theta[row] in estimate.problems for row in naming.rows_in_blocks)
+        if at_a_bound or naming.theirs(estimate.theta)[naming.rows_in_blocks].isnan().any():
+            raise Singular
         verify_at_estimate(translation, estimate.theta)
     inner = summarise(density, first, estimate, "saem", seed, moved=True)
     origin, missing = _origin(translation, estimate.theta)

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._density.coordinates import AT_BOUND, Coordinates
 from ..._density.population import Population
 from ..parameters import Parameters
-from .declaring import Place
+from .declaring import Declared
 
 
 class Naming(Coordinates):
@@ -20,7 +20,8 @@ class Naming(Coordinates):
     `slots` and `positions_in_theta` say where each of the function's rows is. The other entries are fixed.
     """
 
-    def __init__(self, population: Population, parameters: Parameters, places: list[Place]) -> None:
+    def __init__(self, population: Population, parameters: Parameters, declared: Declared) -> None:
+        places, self._blocks = declared.places, declared.blocks
         self._population, self.parameters, self._places = population, parameters, places
         by_name = {entry.name: slot for slot, entry in enumerate(population.entries)}
         self.slots = [by_name[place.name] for place in places]
@@ -39,7 +40,15 @@ class Naming(Coordinates):
         """The function's theta."""
         chosen = theta[..., self.positions_in_theta]
         logs = chosen[..., self._sds].abs().clamp(min=1e-300).log()
-        return chosen.index_copy(-1, self._sds, logs) / self._powers
+        theirs = chosen.index_copy(-1, self._sds, logs) / self._powers
+        for block in self._blocks:
+            root = self._population.factor(self.complete(theta))[..., block.effects, :][..., block.effects]
+            theirs[..., block.positions] = block.solve(root, self.parameters.start[block.positions])
+        return theirs
+
+    @property
+    def rows_in_blocks(self) -> list[int]:
+        return [row for block in self._blocks for row in block.positions]
 
     def natural(self, theta: Tensor) -> Tensor:
         rows = self.parameters.natural(self.theirs(theta))
@@ -70,8 +79,8 @@ class Naming(Coordinates):
         entries = [self._population.entries[slot] for slot in self.slots]
         originals = [entry.name for entry in entries]
         try:
-            for entry, row in zip(entries, self.parameters.entries):
-                entry.name = row.name
+            for number, (entry, row) in enumerate(zip(entries, self.parameters.entries)):
+                entry.name = entry.name if number in self.rows_in_blocks else row.name
             yield
         finally:
             for entry, name in zip(entries, originals):

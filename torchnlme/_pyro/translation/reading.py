@@ -67,6 +67,15 @@ class Endpoint(NamedTuple):
     rows: np.ndarray
 
 
+class Vector(NamedTuple):
+    """A multivariate normal site, whose values are its mean plus its root times standard normal effects."""
+
+    effects: list[int]
+    locs: list[int]
+    values: list[int]
+    root: list[list[int]]  # Each row up to the diagonal.
+
+
 class Form(NamedTuple):
     """The expressions of one class."""
 
@@ -74,6 +83,7 @@ class Form(NamedTuple):
     locs: list[int]  # For each effect,
     scales: list[int]  # likewise.
     latents: list[int]
+    vectors: list[Vector]
 
 
 class Reading(NamedTuple):
@@ -148,12 +158,23 @@ def _form(recorded: _Recorded, read: Reader, groups: list[list[int]], rows: list
                 raise Untranslatable("a latent site depends on another subject's. Keep the subjects independent")
         return read(numbers[subject], everywhere)
 
+    locs, scales = ([by_subject(slot[:, column]) for slot in run.effects.values] for column in (0, 1))
+    vectors, width = list[Vector](), 0
+    for slot in run.vectors.values:
+        effect, loc, value, *row = slot.T
+        if not vectors or len(vectors[-1].effects) == width:
+            vectors.append(Vector([], [], [], []))
+        vector, width = vectors[-1], len(row)
+        vector.effects.append(int(effect[0]))
+        vector.locs.append(by_subject(loc))
+        vector.values.append(by_subject(value))
+        vector.root.append([by_subject(each) for each in row[: len(vector.effects)]])
+    # These come last, so that they find the columns that hold on all rows.
     arguments = [
         [read(np.concatenate(parts), own) for parts in zip(*(run.rows[site].arguments for site in group))]
         for group, own in zip(groups, rows)
     ]
-    locs, scales = ([by_subject(slot[:, column]) for slot in run.effects.values] for column in (0, 1))
-    return Form(arguments, locs, scales, [by_subject(slot[:, 0]) for slot in run.latents.values])
+    return Form(arguments, locs, scales, [by_subject(slot[:, 0]) for slot in run.latents.values], vectors)
 
 
 def read_function(call: Call) -> Reading:

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..density import is_normal
 from ..rewrite import Values
 from ..sites import Site
-from .effects import law_of
+from .effects import is_plain, law_of
 from .operations import Untranslatable
 from .outcomes import TERM, Family, family_of
 from .tape import NOBODY, Kind, Tape
@@ -108,6 +108,7 @@ class Run(Messenger):
         self.rows: list[Rows] = []
         self.effects = Slots()  # The numbers of the mean and the SD.
         self.latents = Slots()  # Those of the sites' values.
+        self.vectors = Slots()  # Of a multivariate normal site: the slot, the mean, the value and the root's row.
         self.classes = Slots()  # How many there are.
         self.outcomes: list[np.ndarray] = []  # Every observed value,
         self.n_normal = 0  # and how many are normal.
@@ -230,6 +231,11 @@ class Run(Messenger):
         if self._tape is not None:
             owners = self._subjects(site, value.shape, len(site.fn.event_shape))
             self.latents.add(site.name, owners, self.size, self._note(value))
+            if is_plain(site.fn, torch.distributions.MultivariateNormal):
+                parts = site.fn.loc, value, *site.fn.scale_tril.unbind(-1)
+                numbers = (self._note(part.expand(value.shape)) for part in parts)
+                self.vectors.add(site.name, owners, self.size, slots, *numbers)
+                value = self._tape.kept_apart(value, slots)
         if law.log_weight is not None:
             self._add_rows(site, "effect", TERM, [law.log_weight(effects, value)], torch.zeros(()))
         return value

@@ -25,7 +25,7 @@ _LIBRARIES = tuple(folder + os.sep for folder in (_PACKAGE, *torch.__path__, *py
 
 
 class Kind(NamedTuple):
-    """An operation, with its other arguments; or "data", "theta", "effect" or "missing", with which one."""
+    """An operation, with its other arguments; or "data", "theta", "effect", "missing" or "same", with which one."""
 
     op: str
     detail: Hashable
@@ -135,6 +135,16 @@ class Tape(TorchDispatchMode):
             copy = like.detach().clone(memory_format=torch.contiguous_format)
             codes = np.array([self._code(kind) for kind in kinds])[which]
             self._write(copy, self._new(copy.shape, codes, subject=subject), live=True)
+        return copy
+
+    def kept_apart(self, tensor: Tensor, slots: np.ndarray) -> Tensor:
+        """A copy whose slots are never read as one expression, however alike they are worked out."""
+        with _disable_current_modes():
+            copy = tensor.clone(memory_format=torch.contiguous_format)
+            codes = np.array([self._code(Kind("same", slot)) for slot in range(slots.max() + 1)])[slots]
+            self._write(
+                copy, self._new(copy.shape, codes, operands=[self._numbers(tensor)], shape=copy.shape), live=True
+            )
         return copy
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

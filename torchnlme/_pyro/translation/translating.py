@@ -13,6 +13,7 @@ from ..._density.session import running
 from ..._errors import DataError, ModelError
 from ..._results.predict import CPU
 from .absorbing import centred
+from .blocks import in_blocks
 from .declaring import Declared, declare
 from .model import records_of
 from .naming import Naming
@@ -77,17 +78,17 @@ def verify_at_estimate(translation: Translation, theta: Tensor) -> None:
     _compare(translation, translation.density.coordinates.canonical(theta), 0, _LOOSE)
 
 
-def translate(call: Call, dtype: torch.dtype) -> Translation:
+def translate(call: Call, dtype: torch.dtype, with_blocks: bool) -> Translation:
     """Use it inside `running`."""
     if call.parameters.device != CPU:
         raise Untranslatable("its parameters are not on the CPU. Move them and the data there")
     with running(dtype):
-        reading = centred(read_function(call))
-    declared = declare(reading, call.parameters)
+        reading = read_function(call)
+    reading, blocks = in_blocks(reading) if with_blocks else (reading, [])
+    reading = centred(reading, {effect for block in blocks for effect in block.effects})
+    declared = declare(reading, call.parameters, blocks)
     density = ModelDensity(declared.model, records_of(reading, reading.endpoints), CPU)
-    translation = Translation(
-        reading, declared, density, Naming(density.coordinates, call.parameters, declared.places), dtype
-    )
+    translation = Translation(reading, declared, density, Naming(density.coordinates, call.parameters, declared), dtype)
     try:
         check_start(density)
     except (DataError, ModelError) as error:
