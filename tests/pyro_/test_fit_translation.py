@@ -322,7 +322,9 @@ def _through(function):
 def test_what_cannot_be_compiled_still_fits():
     y = intercepts(2.0)
     with pytest.warns(nlme.SpeedWarning, match=r"test_fit_translation.py, line \d+ applies asinh"):
-        fit = nlme.fit_pyro(_through(lambda level: level.asinh().sinh()), y, plate="subjects")
+        function, priors = _through(lambda level: level.asinh().sinh()), {"omega": dist.Uniform(0.1, 10.0)}
+        fit = nlme.fit_pyro(function, y, plate="subjects", priors=priors)
+    assert "The prior of omega" in repr(fit) and "level" in fit.conditional_draws(20)
     assert_exact(fit, intercepts_loglik(y), NAMES)
     with pytest.raises(ValueError, match="applies asinh"):
         fit.table()

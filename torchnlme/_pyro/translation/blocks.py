@@ -55,7 +55,7 @@ class Block(NamedTuple):
 def _on_the_line(root: Tensor) -> Tensor:
     """Numbers without units, in which the usual ways to build a root are close to linear."""
     diagonal = root.diagonal(0, -2, -1)
-    rows, columns = torch.tril_indices(*root.shape[-2:], -1)
+    rows, columns = torch.tril_indices(root.shape[-1], root.shape[-1], -1)
     return torch.cat([diagonal.log(), (root / diagonal[..., None])[..., rows, columns].asinh()], -1)
 
 
