@@ -58,6 +58,13 @@ def test_a_files_priors_are_used_only_when_asked(tmp_path, capsys):
     assert main(["fit", MODEL, "theophylline", "--priors"]) == 1
 
 
+def test_having_imported_a_notebooks_kernel_is_not_being_watched(capsys, monkeypatch):
+    pytest.importorskip("ipykernel")
+    monkeypatch.setattr("torchnlme._progress._DELAY", 0.0)
+    assert main(["fit", MODEL, "theophylline"]) == 0
+    assert not capsys.readouterr().err
+
+
 def test_a_progress_bar_appears_only_when_asked_or_watched(capsys):
     for progress in (None, True):
         nlme.fit(_load_model(Path(MODEL)), nlme.datasets.theophylline(), progress=progress)

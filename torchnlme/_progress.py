@@ -12,7 +12,8 @@ class Progress:
     """`wanted` None shows it in a terminal or a notebook."""
 
     def __init__(self, wanted: bool | None) -> None:
-        watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+        in_a_notebook = any(kind.__module__.startswith("ipykernel") for kind in type(sys.stderr).__mro__)
+        watched = in_a_notebook or (sys.stderr is not None and sys.stderr.isatty())
         self._from = time.monotonic() + (0 if wanted else _DELAY) if wanted or (wanted is None and watched) else None
         self._bar: Any = None
         self._done = 0
