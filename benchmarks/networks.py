@@ -1,6 +1,6 @@
 """The time and memory of fits with networks, and how well they predict new subjects.
 
-python benchmarks/networks.py CASE   # small, large, time or rates; one a process, for its peak memory
+python benchmarks/networks.py CASE   # small, large, time, rates or large_rates; one a process, for its peak memory
 python benchmarks/networks.py plain  # whole fits in plain torch, against the compiled ones
 """
 
@@ -79,6 +79,7 @@ CASES = {
     "large": (lambda: OnCovariates(4, 52, 52), 10_000, 0.3),
     "time": (lambda: OnTime(1, 52, 52), 2000, 1.0),
     "rates": (lambda: InRates(1, 8), 500, 1.0),
+    "large_rates": (lambda: InRates(1, 32, 32), 200, 0.5),
 }
 
 

@@ -228,7 +228,9 @@ def test_where_ka_equals_the_elimination_rate():
     )
 
     def slopes(subject, inputs):
-        value, first, second, _ = hessian(lambda own: (subject.forward(Inputs(own, None)).loc.sum(), own), inputs.own)
+        value, first, second, _ = hessian(
+            lambda own: (subject.forward(Inputs(own, None, own)).loc.sum(), own), inputs.own
+        )
         return torch.stack([value, first[0], second[0, 0]])
 
     with density_of(one, pd.DataFrame({"id": 1, "time": time, "amt": [100, 0, 0, 0], "y": [None, 1, 1, 1]})) as density:

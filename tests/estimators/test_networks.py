@@ -11,6 +11,7 @@ from torch import distributions as dist
 from torch import nn
 
 import torchnlme as nlme
+from torchnlme._density.jobs import GRADIENT
 from torchnlme._estimators import training
 from torchnlme._estimators.lbfgs import Memory
 
@@ -234,3 +235,16 @@ def test_the_direction_is_that_of_the_full_bfgs_matrix(pairs, seed):
         inverse = turn @ inverse @ turn.T + np.outer(s, s) / (s @ y)
     direction = Memory(torch.tensor(steps), torch.tensor(falls)).direction(torch.tensor(gradient))
     np.testing.assert_allclose(direction, inverse @ gradient, rtol=1e-6, atol=1e-9)
+
+
+def test_a_wide_network_inside_rates_has_the_gradient_of_plain_torch():
+    def forward(m, p, x):
+        return m.error(nlme.ode(lambda t, a, p, x: -p.k * a * m.net(a).exp(), p, x, initial=[2.0], rtol=1e-9)[:, 0])
+
+    net = nn.Sequential(*network(1, 6)[:2], nn.Linear(6, 6), nn.Tanh(), nn.Linear(6, 1))
+    model = build(forward, k=nlme.LogNormal(0.3), net=net, error=nlme.AdditiveError(1.0))
+    with density_of(model, design(2, TIMES[:3]).assign(y=1.0)) as density:
+        inputs = density.coordinates.inputs(density.coordinates.start, torch.ones(2, 1, 1))
+        expected = density._batched(density.function(GRADIENT.task), GRADIENT, inputs, density.everyone)
+        assert density.is_compiled
+        torch.testing.assert_close(density.run(GRADIENT, inputs), expected, rtol=1e-6, atol=1e-8)

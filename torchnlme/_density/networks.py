@@ -46,8 +46,8 @@ def traceable_linear(layer: nn.Linear, input: Tensor) -> Tensor:
     """Torch's own folds all the leading dimensions into one, in which a trace would lose the rows."""
     if input.ndim <= 2:
         return nn.functional.linear(input, layer.weight, layer.bias)
-    product = (input[..., None, :] * layer.weight).sum(-1)
-    return product if layer.bias is None else product + layer.bias
+    shortest = min(range(input.ndim - 1), key=input.size)
+    return torch.stack([traceable_linear(layer, part) for part in input.unbind(shortest)], shortest)
 
 
 class Signature(NamedTuple):

@@ -9,29 +9,19 @@ import copy
 import functools
 import itertools
 import math
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import DataError, ModelError
-from .._model.links import IDENTITY, LOG, Link
-from .._model.mixture import Mixture
-from .._model.model import Model, check_correlated, individual_parameters, mixtures
-from .._model.parameters import Individual, fixed
-from .._model.residual import ErrorModel
+from .._model.model import Model, individual_parameters, mixtures
+from .._model.parameters import fixed
 from .._model.table import Table
-from .._model.terms import Term
 from .._model.views import Columns, internal
-from .._native.trace import Placeholder
-from .coordinates import AT_BOUND, Coordinate, Coordinates, Kind
-from .correlation import Correlations
-from .networks import Network, find_networks, replaced, traceable_linear
-from .shares import Shares
+from .coordinates import AT_BOUND, Coordinate, Coordinates
+from .declarations import Declarations
+from .networks import Network
 
 _NEAR_BOUND = 0.1  # standard errors
 _INFORMED = 0.05  # Where the data says more than this about an effect, the likelihood is far from quadratic in its SD.
@@ -42,10 +32,11 @@ class Inputs(NamedTuple):
 
     own: Tensor
     by_row: Tensor | None
+    unmoved: Tensor  # `own`, for the weights of networks. No direction has a part in those.
 
     def moved(self, step: Tensor, direction: "Inputs") -> "Inputs":
         by_row = None if self.by_row is None or direction.by_row is None else self.by_row + step * direction.by_row
-        return Inputs(self.own + step * direction.own, by_row)
+        return Inputs(self.own + step * direction.own, by_row, self.unmoved)
 
 
 class Values(NamedTuple):
@@ -56,19 +47,12 @@ class Values(NamedTuple):
     loadings: Tensor  # and the same with a row for each input.
 
 
-class Population(Coordinates):
+class Population(Declarations, Coordinates):
     """Without `networks`, every weight is an ordinary element of theta."""
 
     def __init__(self, model: Model, table: Table, device: torch.device, networks: bool = True) -> None:
-        self.model, self._table = model, table
-        self.declared = individual_parameters(model)
-        self._entries: list[Coordinate] = []
-        self._declare_means()
-        self._declare_variances()
-        of_mixtures = self._declare_mixtures()
-        self._declare_modules(find_networks(model) if networks else {})
-        self._add_inputs(of_mixtures)
-        super().__init__(self._entries, device)
+        Declarations.__init__(self, model, table, networks)
+        Coordinates.__init__(self, self._entries, device)
         self.weight_slots = self.index([slot for network in self.networks for slot in network.slots])
         self.concealed: Network | None = None  # One whose weights the model is not given, as if it were dense.
         self.lay_out()
@@ -115,131 +99,6 @@ class Population(Coordinates):
         constants += [Coordinate("", "weight", 0.0)] * (self.width - len(constants))
         self.unit_free = self.tensor([entry.link.unit_free for entry in constants]) > 0
         self.input_starts = self.tensor([abs(entry.start) for entry in constants])
-
-    def _add(self, name: str, kind: Kind, value: float, link: Link = IDENTITY, random: bool = False) -> int:
-        start = link.to_line(value) if value > link.lower else -math.inf
-        self._entries.append(Coordinate(name, kind, start, isinstance(value, fixed), link, random))
-        return len(self._entries) - 1
-
-    def _expanded(self, declared: Individual | Mixture, remedy: str) -> dict[str, Any]:
-        """Its covariates with a term for each level of a category. The terms' values are kept."""
-        table, expanded = self._table, {}
-        for text, start in declared.covariates.items():
-            for term, values in Term(text).expand(table.records, declared._levels).items():
-                if term not in self._terms:
-                    self._terms[term] = table.by_subject(values, f"the term {text!r}", remedy)
-                expanded[term] = declared.covariates.get(term, start)
-        return expanded
-
-    def _add_coefficients(self, owner: str, starts: dict[str, float], random: bool) -> dict[int, int]:
-        columns = {term: number for number, term in enumerate(self._terms)}
-        return {
-            columns[term]: self._add(f"beta_{owner}_{term}", "coefficient", start, random=random)
-            for term, start in starts.items()
-        }
-
-    def _declare_means(self) -> None:
-        self._terms = {"": np.ones(len(self._table.subjects))}
-        self.coefficient_slots: list[dict[int, int]] = []  # For each input, the entry that multiplies each term.
-        for name, declared in self.declared.items():
-            random = bool(declared.omega)
-            constant = self._add(name, "typical", declared.value, declared._link, random)
-            remedy = f"A covariate term needs one value a subject: use it in forward instead, as a factor of p.{name}."
-            declared.covariates = self._expanded(declared, remedy)
-            self.coefficient_slots.append({0: constant} | self._add_coefficients(name, declared.covariates, random))
-
-    def _declare_variances(self) -> None:
-        table, pairs = self._table, self.model._correlations
-        for name in itertools.chain(*pairs):
-            check_correlated(name, self.declared)
-        # A standard deviation has a sign here, so that zero is an ordinary point that Newton's method can reach.
-        # Beside a fixed correlation a change of sign would change the model, so there it is on the log scale.
-        signless = {name for pair, value in pairs.items() if isinstance(value, fixed) and value for name in pair}
-        self.effects: list[tuple[str, int | None]] = []  # The parameter, and the occasion if it is not an eta.
-        self.sd_slots: list[int] = []
-        for name, declared in self.declared.items():
-            if declared.omega:
-                self.effects.append((name, None))
-                link = LOG if name in signless else IDENTITY
-                self.sd_slots.append(self._add(f"omega_{name}", "omega", declared.omega, link, random=True))
-        self._logged = [effect for effect, (name, _) in enumerate(self.effects) if name in signless]
-        varying = {name: declared.iov for name, declared in self.declared.items() if declared.iov}
-        self.by_occasion, self.n_occasions = list(varying), 0
-        if varying:
-            if "occasion" not in table.records.roles:
-                raise DataError(
-                    f"{next(iter(varying))} has iov, but {table.records.source} has no occasion column. "
-                    "Name one with read_data(..., occasion=)."
-                )
-            occasions = table.occasions()
-            table.add(("occasion",), occasions)
-            self.n_occasions = int(occasions.max()) + 1
-            for name, start in varying.items():
-                self.effects += [(name, occasion) for occasion in range(self.n_occasions)]
-                self.sd_slots += [self._add(f"iov_{name}", "iov", start, random=True)] * self.n_occasions
-        numbered = {(self.effects.index((a, None)), self.effects.index((b, None))): r for (a, b), r in pairs.items()}
-        self.correlations = Correlations(len(self.effects), numbered, len(self._entries))
-        for (first, second), value, start in zip(pairs, pairs.values(), self.correlations.starts):
-            name = f"corr_{first}_{second}"
-            self._entries.append(Coordinate(name, "correlation", start, isinstance(value, fixed), random=True))
-
-    def _declare_mixtures(self) -> list[list[dict[int, int]]]:
-        """Gives each one's coefficients for the classes after the first."""
-        self.mixtures: list[Shares] = []
-        tilts = []
-        for name, mixture in mixtures(self.model).items():
-            self.mixtures.append(Shares(name, mixture, len(self._entries)))
-            self._entries += self.mixtures[-1].entries()
-            terms = mixture.covariates = self._expanded(mixture, "A subject has one class, so give it one value.")
-            by_class = [dict(zip(terms, starts)) for starts in zip(*terms.values())]
-            tilts.append([self._add_coefficients(f"{name}[{k}]", starts, True) for k, starts in enumerate(by_class, 1)])
-        # With several mixtures, a class of the whole model is one of each.
-        self.classes = list(itertools.product(*(range(shares.size) for shares in self.mixtures)))
-        return tilts
-
-    def _add_inputs(self, tilts: list[list[dict[int, int]]]) -> None:
-        inputs = self.coefficient_slots
-        for shares, own in zip(self.mixtures, tilts):
-            shares.odds_inputs = slice(len(inputs), len(inputs) + len(shares.odds_slots))
-            shares.tilt_inputs = slice(shares.odds_inputs.stop, shares.odds_inputs.stop + len(own))
-            inputs += [{0: slot} for slot in shares.odds_slots] + own
-
-    def _declare_modules(self, networks: dict[str, torch.nn.Module]) -> None:
-        self.errors: dict[tuple[ErrorModel, str], int] = {}
-        self._weights: dict[int, slice] = {}
-        for path, module in self.model.named_modules():
-            if isinstance(module, ErrorModel):
-                for name in module._fields:
-                    self.errors[module, name] = self._add(
-                        f"{path}.{name}", "error", getattr(module, name), module._link_of(name)
-                    )
-        owned = {path: [each for each in net.parameters() if each.requires_grad] for path, net in networks.items()}
-        uses = Counter(id(each) for own in owned.values() for each in own)
-        for path in (path for path, own in owned.items() if any(uses[id(each)] > 1 for each in own)):
-            raise ModelError(f"The network {path} shares weights with another. Put both in one nn.ModuleDict.")
-        for path, weight in self.model.named_parameters():
-            if weight.requires_grad and id(weight) not in uses:
-                self._add_weights(path, weight, "other")
-        self.networks: list[Network] = []
-        for path, module in networks.items():
-            first = len(self._entries)
-            for name, weight in module.named_parameters(path):
-                if weight.requires_grad:
-                    self._add_weights(name, weight, "weight")
-            self.networks.append(Network(path, module, list(range(first, len(self._entries)))))
-        shared = [slot for slot, entry in enumerate(self._entries) if entry.kind in ("error", "other")]
-        self._shift = min(shared, default=0) - len(self.coefficient_slots)  # From one of these entries to its input.
-        self.coefficient_slots += [{0: slot} for slot in shared]
-        names = [entry.name for entry in self._entries]
-        if len(set(names)) < len(names):
-            raise ModelError(f"Two estimates would be called {max(names, key=names.count)}. Rename one parameter.")
-
-    def _add_weights(self, path: str, weight: Tensor, kind: Kind) -> None:
-        first = len(self._entries)
-        for index, value in zip(np.ndindex(*weight.shape), weight.detach().reshape(-1).tolist()):
-            name = path + (f"[{','.join(map(str, index))}]" if index else "")
-            self._entries.append(Coordinate(name, kind, value, derived=kind == "weight"))
-        self._weights[id(weight)] = slice(first, len(self._entries))
 
     @property
     def weights(self) -> Tensor:
@@ -311,10 +170,11 @@ class Population(Coordinates):
         blocks = [(internal(x, each.column), each.n_outputs) for each in self.dense if each.by_row]
         if size := len(self.by_occasion):
             blocks.insert(0, (self.n_own + size * internal(x, ("occasion",)), size))
+        own = vector[: self.n_own]
         if not blocks:
-            return Inputs(vector[: self.n_own], None)
+            return Inputs(own, None, own)
         positions = [first.long()[:, None] + torch.arange(size, device=first.device) for first, size in blocks]
-        return Inputs(vector[: self.n_own], vector[torch.cat(positions, 1)])
+        return Inputs(own, vector[torch.cat(positions, 1)], own)
 
     def parameters(self, inputs: Inputs) -> dict[str, Tensor]:
         """For `forward`."""
@@ -355,60 +215,6 @@ class Population(Coordinates):
         (before, source), (after, target) = self.effects_at(old), self.effects_at(new)
         solved = torch.linalg.solve_triangular(target, torch.cat([source, before - after], 1), upper=False)
         return solved[:, : len(source)], self.terms @ solved[:, len(source) :].T
-
-    @functools.cached_property
-    def _weight_owners(self) -> list[tuple[dict, str, Tensor]]:
-        return [
-            (module._parameters, name, weight)
-            for module in self.model.modules()
-            for name, weight in module._parameters.items()
-            if weight is not None and id(weight) in self._weights
-        ]
-
-    @functools.cached_property
-    def _linear_layers(self) -> list[torch.nn.Linear]:
-        whole = {network.module for network in self.networks}  # One of these may have a stand-in.
-        return [each for each in self.model.modules() if type(each) is torch.nn.Linear and each not in whole]
-
-    def _outputs(self, inputs: Inputs) -> Iterator[tuple[Network, Tensor]]:
-        """Each dense network's, for one subject."""
-        first = len(self.by_occasion)
-        for network in self.dense:
-            if network.by_row and inputs.by_row is not None:
-                yield network, inputs.by_row[:, first : (first := first + network.n_outputs)]
-            else:
-                yield network, inputs.own[network.inputs]
-
-    @contextmanager
-    def installed(self, inputs: Inputs) -> Iterator[None]:
-        """While it lasts, the model's error models and weights read their values from these inputs."""
-
-        def values(weight: Tensor) -> Any:
-            entries = self._weights[id(weight)]
-            network = next((each for each in self.networks if each.slots[0] <= entries.start <= each.slots[-1]), None)
-            if network is not None and (network.signature is not None or network is self.concealed):
-                return object()  # Any use of it is an error, by which a network is found not to be dense.
-            shift = self._shift if network is None else network.slots[0] - network.inputs.start
-            return inputs.own[entries.start - shift : entries.stop - shift].reshape(weight.shape)
-
-        changes = [
-            (vars(module), name, self.entries[slot].link.to_natural(inputs.own[slot - self._shift]))
-            for (module, name), slot in self.errors.items()
-        ]
-        changes += [(owner, name, values(old)) for owner, name, old in self._weight_owners]
-        originals = [owner[name] for owner, name, _ in changes]
-        try:
-            for owner, name, value in changes:
-                owner[name] = value
-            with ExitStack() as stack:
-                for network, outputs in self._outputs(inputs):
-                    stack.enter_context(replaced(network.module, network.answering(outputs)))
-                for layer in self._linear_layers if isinstance(inputs.own, Placeholder) else ():
-                    stack.enter_context(replaced(layer, functools.partial(traceable_linear, layer)))
-                yield
-        finally:
-            for (owner, name, _), original in zip(changes, originals):
-                owner[name] = original
 
     def natural(self, theta: Tensor) -> Tensor:
         natural = super().natural(theta)
@@ -504,6 +310,6 @@ class Population(Coordinates):
             if not self.entries[slot].fixed:
                 setattr(twins[id(module)], name, natural[slot])
         for original, weight in zip(self.model.parameters(), model.parameters()):
-            if id(original) in self._weights:
-                weight.data = weight.new_tensor(natural[self._weights[id(original)]]).reshape(weight.shape)
+            if id(original) in self.weight_entries:
+                weight.data = weight.new_tensor(natural[self.weight_entries[id(original)]]).reshape(weight.shape)
         return model

@@ -133,6 +133,11 @@ class Prior:
             return theta.new_zeros(theta.shape[:-1])
         return self.of_natural(self._coordinates.natural(theta))
 
+    def of_weights(self, theta: Tensor, weights: Tensor, slots: Tensor) -> Tensor:
+        """The same, with these weights in their slots. Torch can differentiate it twice in them, even if it is flat."""
+        natural = self._coordinates.natural(theta).index_copy(0, slots, weights)
+        return (self.of_natural(natural) if self.terms else 0.0) + 0 * weights.square().sum()
+
     def of_natural(self, natural: Tensor) -> Tensor:
         """The same, of `[..., entries]`. There must be priors."""
         total = torch.stack([term.log_density(natural) for term in self.terms]).sum(0)

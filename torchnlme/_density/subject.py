@@ -15,6 +15,7 @@ from .._model.parameters import Individual, fixed
 from .._model.residual import ErrorModel
 from .._model.table import Table
 from .._model.views import Columns, Parameters, internal
+from .installation import installed
 from .outcomes import Observed, row_log_density, with_spread_of
 from .population import Inputs, Population
 
@@ -54,7 +55,7 @@ class ModelSubject:
         population = self.population
         # A class is a constant of the trace, so that a Python `if` may test it, and only its own branch is compiled.
         classes = {name: torch.tensor(k) for name, k in population.class_of(self._member).items()}
-        with population.installed(inputs):
+        with installed(population, inputs):
             try:
                 returned = population.model(Parameters(population.parameters(inputs) | classes), self.x)
             except TypeError as error:
@@ -67,7 +68,7 @@ class ModelSubject:
         for key, each in returned.items() if isinstance(returned, dict) else [(None, returned)]:
             if isinstance(each, Events):
                 # A hazard is computed later, on demand, and may read the model's weights.
-                each.context = lambda: population.installed(inputs)
+                each.context = lambda: installed(population, inputs)
                 each.repeated = population.model._repeats.get(key) if each.repeated is None else each.repeated
         return returned
 

@@ -27,7 +27,7 @@ from .weight_score import Pulls, each_theta_score, fixed_points, pulls, theta_sc
 
 # The climb has stopped rising once so many steps gain less than this in log posterior, or else less than it would gain
 # by moving every weight the last `STEP_TOLERANCE` standard errors.
-WINDOW, _LEAST_GAIN = 25, 0.25
+_WINDOW, _LEAST_GAIN = 25, 0.25
 _MOST_STEPS = 5000
 _MORE_POINTS = 3  # times as many, in the second round
 _FIRST_LENGTH = 0.1  # Of a step that has no curvature to go by.
@@ -99,8 +99,7 @@ class Climb:
         lowest, highest = torch.full_like(x, -math.inf), torch.full_like(x, math.inf)
         if density.prior:
             with torch.enable_grad():
-                natural = population.natural(theta).index_copy(0, population.weight_slots, weights)
-                log_prior = density.prior.of_natural(natural) + 0 * weights.sum()
+                log_prior = density.prior.of_weights(theta, weights, population.weight_slots)
             height += float(log_prior.detach())
             gradient[len(sizes) :] += torch.autograd.grad(log_prior, weights)[0]
         if any(map(density.prior.covers, range(len(theta)))):
@@ -133,10 +132,10 @@ class Climb:
             return state._replace(memory=Memory.empty(here.x), steps=steps)
         if there is not None:
             memory = state.memory.after(there.x - here.x, here.gradient - there.gradient)
-            heights = (*state.heights, state.heights[-1] + _rise(here, there))[-WINDOW - 1 :]
-            path = state.path + (there.x[: len(state.sizes)] / state.sizes,) * (steps % WINDOW == 0)
+            heights = (*state.heights, state.heights[-1] + _rise(here, there))[-_WINDOW - 1 :]
+            path = state.path + (there.x[: len(state.sizes)] / state.sizes,) * (steps % _WINDOW == 0)
             state = state._replace(path=path, point=there, memory=memory, heights=heights, steps=steps)
-            if len(heights) <= WINDOW or state.gain >= self._least_gain:
+            if len(heights) <= _WINDOW or state.gain >= self._least_gain:
                 return state
         if state.checking or not self._density.dimension:
             return state._replace(finished=True)
@@ -181,7 +180,7 @@ def train(
             state = climb.step(state)
             if checkpoint is not None:
                 checkpoint(training=state)
-            progress(f"training: {state.gain:.1f} gained in the last {WINDOW} steps", None)
+            progress(f"training: {state.gain:.1f} gained in the last {_WINDOW} steps", None)
     except KeyboardInterrupt:
         if density.distributed:
             raise
@@ -191,7 +190,7 @@ def train(
         failure = "the likelihood or its gradient cannot be computed, so the network was not trained. Change the start"
     elif not state.finished:
         remedy = "Give the weights a narrower prior, or fit again from fit.model"
-        failure = f"the weights still gain {state.gain:.2g} in {WINDOW} steps, after {state.steps} of them. {remedy}"
+        failure = f"the weights still gain {state.gain:.2g} in {_WINDOW} steps, after {state.steps} of them. {remedy}"
     return Trained(climb.leave(state), state.steps, failure)
 
 

@@ -31,11 +31,8 @@ def _precisions(density: AnyModelDensity, theta: Tensor) -> Tensor:
     """The curvature of the log prior in each weight."""
     population = density.coordinates
     weights = population.weights.requires_grad_()
-    if not density.prior:
-        return torch.zeros_like(weights)
     with torch.enable_grad():
-        natural = population.natural(theta).index_copy(0, population.weight_slots, weights)
-        height = density.prior.of_natural(natural) + 0 * weights.square().sum()
+        height = density.prior.of_weights(theta, weights, population.weight_slots)
         slope = torch.autograd.grad(height, weights, create_graph=True)[0]
         return -torch.autograd.grad(slope.sum(), weights)[0]
 

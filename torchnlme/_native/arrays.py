@@ -10,6 +10,7 @@ import numpy as np
 
 from .functions import logaddexp, maximum, minimum
 from .graph import Node, Untraceable
+from .matrices import Matrix, as_matrix
 from .symbolic import LONGEST_DIMENSION, Rows, Symbolic, common_rows, each, from_sizes, nominal_rows
 
 _MOST_SINGLE_ROWS = 500  # A constant row beyond this is taken for a Python loop over them all.
@@ -280,11 +281,21 @@ def _softmax(x: Symbolic, dim: int, *_: Any) -> Symbolic:
     return Symbolic(each(lambda node: node.apply("exp"), _log_softmax(x, dim).nodes), x.rows)
 
 
+def _each_times(matrix: Matrix, vectors: np.ndarray) -> np.ndarray:
+    """The vectors lie along the last dimension."""
+    products = [matrix.times(list(vector)) for vector in vectors.reshape(-1, matrix.columns)]
+    return np.array(products, dtype=object).reshape(*vectors.shape[:-1], matrix.rows)
+
+
 def _matmul(a: Symbolic, b: Symbolic) -> Symbolic:
     left, right = (_unsqueeze(a, -1), _unsqueeze(b, -3)) if b.ndim > 1 else (a, b)
     dim = -2 if b.ndim > 1 else -1
     if left.shape[dim] != right.shape[dim]:
         raise Untraceable("it multiplies matrices whose shapes do not match")
+    if b.rows is None and not a.is_rows(-1) and (matrix := as_matrix(b.nodes.T)):
+        return Symbolic(_each_times(matrix, a.nodes), a.rows)
+    if a.rows is None and b.ndim <= 2 and not b.is_rows(0) and (matrix := as_matrix(a.nodes)):
+        return Symbolic(_each_times(matrix, b.nodes.T).T, b.rows)
     return _sum(Symbolic(each(operator.mul, left.nodes, right.nodes), common_rows([left, right])), dim)
 
 

@@ -9,8 +9,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+from . import matrix_code
 from .elementary import VECTORISED, by_lane, whole
 from .graph import EXACT, Loop, Node
+from .matrices import Matrix
 from .pieces import LONGEST_PIECE, Parts, Piece, Round, all_loops, all_pieces, cut
 from .schedule import arrange, cost
 from .target import Target
@@ -43,8 +45,8 @@ class Source(NamedTuple):
 
 
 class _Emitter:
-    def __init__(self, parts: Parts, per_row: int, target: Target) -> None:
-        self.code, self.parts, self.per_row = Writer(target), parts, per_row
+    def __init__(self, parts: Parts, outputs: dict[Node, Output], target: Target) -> None:
+        self.code, self.parts, self.outputs = Writer(target), parts, outputs
         self.functions: dict[str, str] = {}
         self.slots: dict[Any, int] = {}
         self.registers: dict[Node, str] = {}
@@ -75,7 +77,7 @@ class _Emitter:
                 self.columns.setdefault(node.payload, len(self.columns))
             elif node.op == "last":
                 self.records.setdefault(node.payload, {})
-            read += () if node.op in ("recall", "final") else node.args
+            read += () if node.op in ("recall", "final", "element") else node.args
         self.shared |= set(read) - set(piece.nodes) | {condition for condition, _ in piece.guard or ()}
 
     # Memory
@@ -85,6 +87,12 @@ class _Emitter:
 
     def _slot(self, key: Any) -> str:
         return self._at("%frame", self.slots.setdefault(key, len(self.slots)))
+
+    def _array(self, key: Any, size: int) -> str:
+        """The first of some slots in a row."""
+        for number in range(size):
+            self.slots.setdefault((key, size, number), len(self.slots))
+        return self._slot((key, size, 0))
 
     def _kind(self, node: Node) -> str:
         is_record = (node.args[0] if node.op == "recall" else node).op == "last"
@@ -163,6 +171,8 @@ class _Emitter:
                 return code.broadcast(code.emit(f"sitofp i64 {self._get('i64', 'round', node.payload)} to double"))
             case "final":
                 return self._load(code.numbers, self._slot(index))
+            case "element":
+                return self._load(code.numbers, self._slot((index, index.payload.rows, node.payload)))
             case "last":
                 return self._get("ptr", "record", node.payload)
             case "recall":
@@ -178,14 +188,48 @@ class _Emitter:
             return self._load(code.numbers, self._at(column, row))
         return code.gather(column, self._lane_indices(index, self._load(code.numbers, "%lengths"), stride))
 
+    def _packed(self, key: str, values: list[str]) -> str:
+        array = self._array(key, len(values))
+        for number, value in enumerate(values):
+            self._store(self.code.numbers, value, self._at(array, number))
+        return array
+
+    def _on_matrix(self, write: Callable[[Writer, Matrix], None], matrix: Matrix, base: str, x: str, y: str) -> None:
+        code, label = self.code, ".".join(map(str, [write.__name__, *matrix[2:]]))
+        if label not in self.functions:
+            lines, code.lines = code.lines, []
+            write(code, matrix)
+            code.lines.append("ret void")
+            self.functions[label] = code.define(label, "void", matrix_code.PARAMETERS, "noinline")
+            code.lines = lines
+        code.lines.append(f"call void @{label}(ptr {self._at(base, matrix.first)}, ptr {x}, ptr {y})")
+
+    def _product(self, node: Node) -> None:
+        matrix, x = node.payload, self._packed("x", [self._value(arg) for arg in node.args])
+        inputs = self._vector("%inputs", matrix.vector)
+        self._on_matrix(matrix_code.times, matrix, inputs, x, self._array(node, matrix.rows))
+
+    def _outer(self, node: Node) -> None:
+        matrix, (applies, *values), output = node.payload, map(self._value, node.args), self.outputs[node]
+        values = [self.code.select(applies, value, 0.0) for value in values]
+        y, x = self._packed("y", values[: matrix.rows]), self._packed("x", values[matrix.rows :])
+        self._on_matrix(
+            matrix_code.add_outer, matrix, self._at(self._vector("%out", output.widths), output.offset), x, y
+        )
+
+    def _gain(self, node: Node) -> None:
+        condition, value, total = map(self._value, node.args)
+        gained = self.code.select(condition, self.code.add(total, value), total)
+        self._store(self.code.numbers, gained, self._slot(node.args[2]))
+
     def _write(self, node: Node) -> None:
-        code, (value, index), (offset, widths) = self.code, node.args, node.payload
+        code, (value, index, offset, widths) = self.code, self.outputs[node]
         base = self._at(self._vector("%out", widths), offset)
         if index.op == "const":
             address = self._at(base, int(index.payload))
             self._store(code.numbers, code.add(self._load(code.numbers, address), self._value(value)), address)
         elif index.op == "row":
-            row = code.emit(f"mul i64 {self._get('i64', 'round', index.payload)}, {self.per_row}")
+            row = code.emit(f"mul i64 {self._get('i64', 'round', index.payload)}, {len(self.outputs)}")
             self._store(code.numbers, self._value(value), self._at(base, row))
         else:
             indices = self._lane_indices(index, self._width())
@@ -200,7 +244,7 @@ class _Emitter:
 
     def _compute(self, node: Node) -> str:
         code, op = self.code, node.op
-        if op in ("n_rows", "row", "final", "last", "recall", "input", "load"):
+        if op in ("n_rows", "row", "final", "element", "last", "recall", "input", "load"):
             return self._read(node)
         args = [self._value(arg) for arg in node.args]
         if op in _ARITHMETIC:
@@ -234,16 +278,12 @@ class _Emitter:
     # Control
 
     def _straight(self, piece: Piece) -> None:
-        record = ""
-        self._set("i64", self.code.emit(f"add i64 {self._get('i64', 'instructions')}, {piece.size}"), "instructions")
+        record, size = "", piece.size + sum(cost(node) for node in piece.nodes if node.op in ("product", "outer"))
+        self._set("i64", self.code.emit(f"add i64 {self._get('i64', 'instructions')}, {size}"), "instructions")
+        without_value = {"write": self._write, "gain": self._gain, "product": self._product, "outer": self._outer}
         for node in piece.nodes:
-            if node.op == "write":
-                self._write(node)
-                continue
-            if node.op == "gain":
-                condition, value, total = map(self._value, node.args)
-                gained = self.code.select(condition, self.code.add(total, value), total)
-                self._store(self.code.numbers, gained, self._slot(node.args[2]))
+            if node.op in without_value:
+                without_value[node.op](node)
                 continue
             self.registers[node] = self._compute(node)
             if node in self.shared:
@@ -349,6 +389,8 @@ class _Emitter:
 def emit(outputs: list[Output], target: Target) -> Source:
     """The function `kernel`. If the outputs' index is the row, each row has one of every output."""
     graph = outputs[0].value.graph
-    writes = [Node(graph, "write", (value, index), (offset, widths)) for value, index, offset, widths in outputs]
-    whole_function = arrange(writes, skipping=True)
-    return _Emitter(cut(whole_function.items, whole_function.guards), len(outputs), target).source()
+    writes = {
+        output.value if output.value.op == "outer" else Node(graph, "write", output[:2]): output for output in outputs
+    }
+    whole_function = arrange(list(writes), skipping=True)
+    return _Emitter(cut(whole_function.items, whole_function.guards), writes, target).source()

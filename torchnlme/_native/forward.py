@@ -7,6 +7,7 @@ branch of a `where` reach the result. The graph grows by a constant factor.
 from collections.abc import Callable
 
 from .graph import Node, State, downstream, reachable
+from .matrices import element
 from .slopes import chain, differentiable
 
 
@@ -15,6 +16,10 @@ def tangent(node: Node, of: Callable[[Node], Node]) -> Node:
     zero = node.graph.zero
     if node.op == "select":
         return node.args[0].where(of(node.args[1]), of(node.args[2]))
+    if node.op == "product":
+        return node.payload.product([of(arg) for arg in node.args])
+    if node.op == "element":
+        return element(of(node.args[0]), node.payload)
     terms = [chain(node, position, of(arg)) for position, arg in enumerate(differentiable(node)) if of(arg) is not zero]
     return sum(terms, zero)
 

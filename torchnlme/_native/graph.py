@@ -227,6 +227,12 @@ class Graph:
         node.moves = True
         return node
 
+    def product(self, matrix: Any, x: list[Node]) -> Node:
+        """As in `matrices`. The matrix is of inputs."""
+        node = self.intern("product", tuple(x), matrix)
+        node.moves = True
+        return node
+
     def variable(self, value: Node) -> Node:
         """The same value, as something to differentiate by."""
         node = Node(self, "variable", (value.number(),))
@@ -318,6 +324,8 @@ class Graph:
         """The same operation on other operands."""
         if node.op == "input":
             return self.input(node.payload, *args)
+        if node.op == "product":
+            return self.product(node.payload, args)
         return self.make(node.op, *args, payload=node.payload)
 
 

@@ -125,7 +125,7 @@ class _Sparse:
 def _is_linear(op: str, varies: list[bool]) -> bool:
     if op in ("mul", "div", "select"):
         return not (all(varies) if op == "mul" else varies[1] if op == "div" else varies[0])
-    return op in ("add", "sub", "neg", "settled")
+    return op in ("add", "sub", "neg", "settled", "product", "element")
 
 
 def linearise(rates: Rates, time: Tensor, state: Tensor) -> Linearised:

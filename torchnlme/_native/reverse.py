@@ -56,8 +56,11 @@ class _Sweep:
         self.graph = output.graph
         needed = reachable([output], needs=differentiable)
         inputs = [node for node in needed if node.op == "input" and node.payload in vectors]
+        inputs += [node for node in needed if node.op == "product" and node.payload.vector in vectors]
+        self.vectors = vectors
         self.moving = downstream(inputs, needed, differentiable)
         self.rewinds: dict[Loop, Loop] = {}
+        self.on_elements: dict[Node, dict[int, _Adjoint]] = {}  # For each product, by row.
         self.found: list[tuple[int, Node, Node]] = []
 
     def value(self, node: Node) -> Node:
@@ -77,12 +80,16 @@ class _Sweep:
         for item in reversed(block.items):
             if isinstance(item, Block):
                 self._rewind(item, pending)
+            elif item in self.on_elements:
+                self._through_product(item, self.on_elements.pop(item), pending)
             elif item in pending and item.op != "final":
                 self._propagate(item, _total(pending.pop(item)), pending)
 
     def _propagate(self, node: Node, adjoint: _Adjoint, pending: Pending) -> None:
         if node.op == "input":
             self.found.append((node.payload, self.value(node.args[0]), adjoint.spread()))
+        elif node.op == "element":
+            self.on_elements.setdefault(node.args[0], {})[node.payload] = adjoint
         elif node.op == "select":
             chosen = self.value(node.args[0])
             for arm, condition in zip(node.args[1:], (chosen, ~chosen)):
@@ -92,6 +99,20 @@ class _Sweep:
             for position, arg in enumerate(differentiable(node)):
                 if arg in self.moving:
                     self.add(pending, arg, adjoint._replace(value=chain(node, position, adjoint.value, self.value)))
+
+    def _through_product(self, node: Node, adjoints: dict[int, _Adjoint], pending: Pending) -> None:
+        """For y = W x, the adjoint of x is W' times that of y, and the adjoint of W is their outer product."""
+        graph, matrix = self.graph, node.payload
+        conditions = _total([each._replace(value=graph.zero) for each in adjoints.values()]).conditions
+        on_y = [graph.zero] * matrix.rows
+        for row, adjoint in adjoints.items():
+            on_y[row] = adjoint.value if adjoint.conditions == conditions else adjoint.spread()
+        for arg, on_x in zip(node.args, matrix.transposed.times(on_y)):
+            self.add(pending, arg, _Adjoint(on_x, conditions))
+        if matrix.vector in self.vectors:
+            applies = reduce(operator.and_, conditions, graph.lift(True))
+            outer = Node(graph, "outer", (applies, *on_y, *map(self.value, node.args)), matrix)
+            self.found.append((matrix.vector, graph.zero, outer))
 
     def _rewind(self, block: Block, outside: Pending) -> None:
         graph, loop = self.graph, block.loop
@@ -131,7 +152,8 @@ class _Sweep:
 def reverse(output: Node, vectors: Collection[int]) -> list[tuple[int, Node, Node]]:
     """The terms of the gradient in these input vectors: for each, the vector, the index in it, and what to add there.
 
-    The graph must have been lowered. A term may lie in a loop, and is then added in every round.
+    The graph must have been lowered. A term may lie in a loop, and is then added in every round. An "outer" term is
+    added to a whole matrix, where its first operand holds.
     """
     sweep, pending = _Sweep(output, vectors), Pending()
     sweep.add(pending, output, _Adjoint(output.graph.one))

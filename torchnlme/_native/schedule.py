@@ -15,6 +15,8 @@ WORTH_A_BRANCH = 80  # instructions
 
 
 def cost(node: Node) -> int:
+    if node.op in ("product", "outer"):
+        return node.payload.rows * node.payload.columns
     return _COSTS.get(node.op, 1)
 
 
@@ -159,7 +161,7 @@ def _guards(nodes: list[Node], roots: list[Node]) -> dict[Item, Guard]:
     This is what keeps a model with many endpoints from computing every one on every row.
     """
     always: frozenset[Side] = frozenset()
-    needed = dict.fromkeys(roots, always)
+    needed = {root: frozenset(_sides(root.args[0], True)) if root.op == "outer" else always for root in roots}
     for state in (node for node in nodes if isinstance(node, State)):
         needed |= dict.fromkeys(_needs(state), always)
         needed |= {gain: frozenset(_sides(gain.args[0], True)) for gain in state.gains}
@@ -175,7 +177,7 @@ def _guards(nodes: list[Node], roots: list[Node]) -> dict[Item, Guard]:
             if node.op == "select" and position:
                 arm = node.args[0], position == 1
                 when = own | (sides.get(arm) or sides.setdefault(arm, _sides(*arm)))
-            if arg.home is not node.home or (node.op == "gain" and not position):
+            if arg.home is not node.home or (node.op in ("gain", "outer") and not position):
                 when = always
             needed[arg] = when if needed.get(arg, when) is when else needed[arg] & when
     guards: dict[Item, Guard] = {}

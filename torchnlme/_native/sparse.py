@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Callable
 
 from .forward import dependents, tangent
-from .graph import Node
+from .graph import Node, downstream
 from .slopes import differentiable
 
 _HUB = 8  # A value that depends on more unknowns than this, and is used more than once, becomes an unknown itself.
@@ -27,11 +27,13 @@ def sparse_jacobian(outputs: list[Node], variables: list[Node]) -> list[Row]:
     uses = Counter(arg for node in nodes for arg in set(differentiable(node)))
     rows = {variable: {number: variable.graph.one} for number, variable in enumerate(variables)}
     hubs: list[Row] = []
+    # A network's units would all be hubs, and far outnumber the variables.
+    units = downstream([node for node in nodes if node.op == "product"], nodes, differentiable)
     for node in nodes:
         unknowns = sorted({number for arg in differentiable(node) for number in rows.get(arg, ())})
         row = {at: tangent(node, lambda arg, at=at: rows.get(arg, {}).get(at, zero)) for at in unknowns}  # type: ignore[misc]
         rows[node] = {at: slope for at, slope in row.items() if slope is not zero}
-        if uses[node] and len(rows[node]) > (_HUB if uses[node] > 1 else _LONG_SUM):
+        if uses[node] and node not in units and len(rows[node]) > (_HUB if uses[node] > 1 else _LONG_SUM):
             hubs.append(rows[node])
             rows[node] = {len(variables) + len(hubs) - 1: node.graph.one}
     return [rows.get(output, {}) for output in outputs] + hubs

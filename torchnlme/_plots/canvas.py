@@ -53,11 +53,18 @@ def title(axes: Axes, text: str) -> None:
     axes.set_title(text, fontsize="medium", y=1.0)
 
 
+class _Plain(LogFormatter):
+    """Labels the ticks that `LogFormatter` would, but writes 0.6 for its 6e-01."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return super().__call__(x, pos) and f"{x:g}"
+
+
 def logarithmic(axes: Axes, which: str = "y") -> None:
     for name in which:
         getattr(axes, f"set_{name}scale")("log", nonpositive="mask")
         getattr(axes, f"{name}axis").set_major_formatter("{x:g}")
-        getattr(axes, f"{name}axis").set_minor_formatter(LogFormatter(minor_thresholds=(1, 0.4)))
+        getattr(axes, f"{name}axis").set_minor_formatter(_Plain(minor_thresholds=(1, 0.4)))
     axes.tick_params(which="minor", labelsize="small")
 
 
