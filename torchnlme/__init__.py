@@ -9,6 +9,8 @@ from ._dosing.solver import ode
 from ._errors import DataError, DataWarning, FitWarning, ModelError, SpeedWarning
 from ._estimators.settings import SAEM
 from ._fitting import evaluate, fit
+from ._model.flow import carry, iterate
+from ._model.given import likelihood, observed
 from ._model.memory import previous
 from ._model.mixture import Mixture
 from ._model.model import Model
@@ -51,6 +53,7 @@ __all__ = [
     "ProportionalError",
     "RandomWalk",
     "SpeedWarning",
+    "carry",
     "compare",
     "datasets",
     "evaluate",
@@ -58,8 +61,11 @@ __all__ = [
     "fit",
     "fit_pyro",
     "fixed",
+    "iterate",
+    "likelihood",
     "load",
     "markov",
+    "observed",
     "ode",
     "ordinal",
     "pk",

@@ -27,7 +27,7 @@ from ._results.origin import Origin, standardised_modes
 from ._results.summary import Summary
 from ._version import __version__
 
-FORMAT, VERSION = "torchnlme fit", 2
+FORMAT, VERSION = "torchnlme fit", 3
 _CONTENTS = "fit.json"
 
 

@@ -33,6 +33,7 @@ class Coordinate:
     random: bool = False  # Whether it belongs to the distribution of the random effects, or of the classes.
     # Whether it is estimated without being in theta: one share follows from the others, and a network is trained apart.
     derived: bool = False
+    bounds: tuple[float, float] = (-math.inf, math.inf)  # That the user declares, on the natural scale.
 
     @property
     def is_free(self) -> bool:

@@ -12,12 +12,17 @@ from torch import Tensor
 from .._errors import ModelError
 from .._model.parameters import fixed
 
+Pair = tuple[int, int]
+
 
 class Correlations:
-    """`pairs` maps two effects, the earlier first, to their start. Their entries in theta begin at `first_slot`."""
+    """`pairs` maps two effects, the earlier first, to their start. Their entries in theta begin at `first_slot`.
 
-    def __init__(self, size: int, pairs: dict[tuple[int, int], float], first_slot: int) -> None:
-        self.size, self.pairs = size, pairs
+    `copies` maps the pairs of a block that repeats another to that one's.
+    """
+
+    def __init__(self, size: int, pairs: dict[Pair, float], first_slot: int, copies: dict[Pair, Pair]) -> None:
+        self.size, self.pairs, self.copies = size, pairs, copies
         self.slots = list(range(first_slot, first_slot + len(pairs)))
         self.starts: list[float] = []
         if pairs:
@@ -55,6 +60,8 @@ class Correlations:
                 else:
                     entries[column], left = left * torch.sin(value), left * torch.cos(value)
             entries[row] = left
+        for (column, row), (first, second) in self.copies.items():
+            rows[row][column], rows[row][row] = rows[second][first], rows[second][second]
         return torch.stack([torch.stack(entries, -1) for entries in rows], -2)
 
     def natural(self, values: Tensor, sds: Tensor) -> Tensor:

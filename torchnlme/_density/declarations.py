@@ -12,7 +12,7 @@ from torch import Tensor
 from .._errors import DataError, ModelError
 from .._model.links import IDENTITY, LOG, Link
 from .._model.mixture import Mixture
-from .._model.model import Model, check_correlated, individual_parameters, mixtures
+from .._model.model import Model, check_copies, check_correlated, individual_parameters, lender, mixtures
 from .._model.parameters import Individual, fixed
 from .._model.residual import ErrorModel
 from .._model.table import Table
@@ -64,6 +64,7 @@ class Declarations:
         for name, declared in self.declared.items():
             random = bool(declared.omega)
             constant = self._add(name, "typical", declared.value, declared._link, random)
+            self._entries[constant].bounds = declared.bounds
             remedy = f"A covariate term needs one value a subject: use it in forward instead, as a factor of p.{name}."
             declared.covariates = self._expanded(declared, remedy)
             self.coefficient_slots.append({0: constant} | self._add_coefficients(name, declared.covariates, random))
@@ -74,15 +75,17 @@ class Declarations:
             check_correlated(name, self.declared)
         # A standard deviation has a sign here, so that zero is an ordinary point that Newton's method can reach.
         # Beside a fixed correlation a change of sign would change the model, so there it is on the log scale.
+        lenders = {name: lender(name, self.declared) for name, declared in self.declared.items() if declared.omega}
         signless = {name for pair, value in pairs.items() if isinstance(value, fixed) and value for name in pair}
-        self.effects: list[tuple[str, int | None]] = []  # The parameter, and the occasion if it is not an eta.
-        self.sd_slots: list[int] = []
-        for name, declared in self.declared.items():
-            if declared.omega:
-                self.effects.append((name, None))
-                link = LOG if name in signless else IDENTITY
-                self.sd_slots.append(self._add(f"omega_{name}", "omega", declared.omega, link, random=True))
-        self._logged = [effect for effect, (name, _) in enumerate(self.effects) if name in signless]
+        own = {
+            name: self._add(f"omega_{name}", "omega", declared.omega, LOG if name in signless else IDENTITY, True)
+            for name, declared in self.declared.items()
+            if declared.omega and not isinstance(declared.omega, str)
+        }
+        # The parameter, and the occasion if it is not an eta.
+        self.effects: list[tuple[str, int | None]] = [(name, None) for name in lenders]
+        self.sd_slots = [own[name] for name in lenders.values()]
+        self._logged = [effect for effect, name in enumerate(lenders.values()) if name in signless]
         varying = {name: declared.iov for name, declared in self.declared.items() if declared.iov}
         self.by_occasion, self.n_occasions = list(varying), 0
         if varying:
@@ -97,8 +100,19 @@ class Declarations:
             for name, start in varying.items():
                 self.effects += [(name, occasion) for occasion in range(self.n_occasions)]
                 self.sd_slots += [self._add(f"iov_{name}", "iov", start, random=True)] * self.n_occasions
-        numbered = {(self.effects.index((a, None)), self.effects.index((b, None))): r for (a, b), r in pairs.items()}
-        self.correlations = Correlations(len(self.effects), numbered, len(self._entries))
+        copies = {pair: (lenders[pair[0]], lenders[pair[1]]) for pair in pairs if not own.keys() >= {*pair}}
+        pairs = {pair: value for pair, value in pairs.items() if pair not in copies}
+        check_copies(copies, pairs)
+
+        def numbered(pair: tuple[str, str]) -> tuple[int, int]:
+            return self.effects.index((pair[0], None)), self.effects.index((pair[1], None))
+
+        self.correlations = Correlations(
+            len(self.effects),
+            {numbered(pair): value for pair, value in pairs.items()},
+            len(self._entries),
+            {numbered(pair): numbered(original) for pair, original in copies.items()},
+        )
         for (first, second), value, start in zip(pairs, pairs.values(), self.correlations.starts):
             name = f"corr_{first}_{second}"
             self._entries.append(Coordinate(name, "correlation", start, isinstance(value, fixed), random=True))
@@ -108,6 +122,8 @@ class Declarations:
         self.mixtures: list[Shares] = []
         tilts = []
         for name, mixture in mixtures(self.model).items():
+            if mixture.method is not None and not callable(getattr(self.model, mixture.method, None)):
+                raise ModelError(f"The shares of {name} come from {mixture.method}, but the model has no such method.")
             self.mixtures.append(Shares(name, mixture, len(self._entries)))
             self._entries += self.mixtures[-1].entries()
             terms = mixture.covariates = self._expanded(mixture, "A subject has one class, so give it one value.")

@@ -256,6 +256,8 @@ class ModelDensity(Density):
         if self._scoring:
             self.distributions = subject.endpoints(returned)
             parts.append(subject.with_class(subject.row_log_density(self.distributions).sum(), inputs))
+        elif self.coordinates.mixtures:
+            parts.append(subject.with_class(inputs.own.new_zeros(()), inputs))
         for distribution in self.returned.values():
             parts += _ingredients(distribution)
             # An odd mean need not slow a fit down, whose log density already covers the same ground.

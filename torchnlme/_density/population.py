@@ -194,7 +194,8 @@ class Population(Declarations, Coordinates):
 
     def shares(self, theta: Tensor) -> Tensor:
         natural = self.natural(theta)
-        return functools.reduce(torch.kron, (natural[each.slots] for each in self.mixtures), theta.new_ones(1))
+        each = (natural[own.slots] if own.slots else theta.new_ones(own.size) / own.size for own in self.mixtures)
+        return functools.reduce(torch.kron, each, theta.new_ones(1))
 
     def _positions_of(self, slots: list[int]) -> list[int]:
         return [self.free_positions.index(slot) for slot in slots]
@@ -222,7 +223,7 @@ class Population(Declarations, Coordinates):
             values = self.complete(theta)
             natural[..., self.correlations.slots] = self.correlations.natural(values, self.sds(values))
         natural[..., self._sds] = natural[..., self._sds].abs()
-        for shares in self.mixtures:
+        for shares in (each for each in self.mixtures if each.slots):
             natural[..., shares.slots] = shares.log_shares(self.complete(theta)[..., shares.odds_slots]).exp()
         return natural
 
@@ -296,16 +297,19 @@ class Population(Declarations, Coordinates):
                 max(named[name], math.nextafter(declared._link.lower, 1)), math.nextafter(declared._link.upper, 0)
             )
             declared.value = fixed(self.declared[name].value) if isinstance(named[name], fixed) else declared.value
-            declared.omega, declared.iov = named.get(f"omega_{name}", 0.0), named.get(f"iov_{name}", 0.0)
+            declared.omega = declared.omega if isinstance(declared.omega, str) else named.get(f"omega_{name}", 0.0)
+            declared.iov = named.get(f"iov_{name}", 0.0)
             declared.covariates = {term: named[f"beta_{name}_{term}"] for term in declared.covariates}
         for (name, mixture), shares in zip(mixtures(model).items(), self.mixtures):
             given = zip(mixture.shares, (max(natural[slot], math.ulp(0.0)) for slot in shares.slots))
-            mixture.shares = [start if isinstance(start, fixed) else float(share) for start, share in given]
+            mixture.shares = [
+                start if isinstance(start, fixed) else float(share) for start, share in given
+            ] or mixture.shares
             mixture.covariates = {
                 term: [named[f"beta_{name}[{k}]_{term}"] for k in range(1, shares.size)] for term in mixture.covariates
             }
         for pair, value in model._correlations.items():
-            model._correlations[pair] = value if isinstance(value, fixed) else named["corr_{}_{}".format(*pair)]
+            model._correlations[pair] = value if isinstance(value, fixed) else named.get("corr_{}_{}".format(*pair), 0)
         for (module, name), slot in self.errors.items():
             if not self.entries[slot].fixed:
                 setattr(twins[id(module)], name, natural[slot])

@@ -17,7 +17,7 @@ def normal_effects(population: Population, with_priors: set[int]) -> NormalEffec
         if occasion is None and slot in position
     ]
 
-    # Nor has a block in which any entry is fixed or has a prior.
+    # Nor has a block in which any entry is fixed or has a prior, or one that is repeated.
     pairs = dict(zip(correlations.pairs, correlations.slots))
     held = {
         effect
@@ -25,8 +25,9 @@ def normal_effects(population: Population, with_priors: set[int]) -> NormalEffec
         for effect in pair
         if slot not in position or population.sd_slots[effect] not in position
     }
+    held |= {effect for pair, original in correlations.copies.items() for effect in (*pair, *original)}
     held |= {effect for pair in pairs if held.intersection(pair) for effect in pair}
-    sds = sorted({slot for effect, slot in enumerate(population.sd_slots) if effect not in held and slot in position})
+    sds = sorted(position.keys() & set(population.sd_slots) - {population.sd_slots[effect] for effect in held})
     members = population.tensor([float(own == slot) for slot in sds for own in population.sd_slots])
     open_pairs = [(number, position[slot]) for number, (pair, slot) in enumerate(pairs.items()) if pair[0] not in held]
     numbers, angles = population.index(open_pairs).reshape(-1, 2).T

@@ -46,7 +46,7 @@ class Near(NamedTuple):
 
 
 class Prior:
-    """It is false if there are no priors, and is then flat."""
+    """It is false if there are no priors, and is then flat between any bounds that the model declares."""
 
     def __init__(self, coordinates: Coordinates, priors: Priors | None = None) -> None:
         self._coordinates, self.terms = coordinates, prior_terms(coordinates, priors)
@@ -54,11 +54,17 @@ class Prior:
         self._ends: dict[int, tuple[float, float]] = {}  # By slot, on the natural scale.
         self._edges: list[tuple[int, float]] = []
         self._poles: list[tuple[int, float]] = []  # The ends at which the density is infinite.
-        if self.terms:
+        bounded = [
+            slot for slot in coordinates.free_positions if any(map(math.isfinite, coordinates.entries[slot].bounds))
+        ]
+        self.bounded = bool(bounded)
+        if self.terms or bounded:
             self._start = coordinates.natural(coordinates.start)
-            for term in self.terms:
-                self._check(term)
-                self._find_edges(term)
+        for term in self.terms:
+            self._check(term)
+            self._find_edges(term)
+        for slot in bounded:
+            self._add_ends(slot, *coordinates.entries[slot].bounds)
 
     def covers(self, position: int) -> bool:
         return covers(self._coordinates, self.slots, position)
@@ -94,11 +100,13 @@ class Prior:
             if lower <= 0 and entry.is_signed_sd:
                 at_a_pole = _NEAR_A_POLE * float(self._start[slot])
                 lower = at_a_pole if (slot, 0.0) in poles else self._least_sd(term, slot, lower)
-            self._ends[slot] = lower, upper
-            edges = (
-                end + side * _INSIDE * self._size(slot, end) for end, side in ((lower, 1), (upper, -1), (corner, 0))
-            )
-            self._edges += [(slot, edge) for edge in edges if least + _ON * self._size(slot, edge) < edge < most - _ON]
+            self._add_ends(slot, lower, upper, corner)
+
+    def _add_ends(self, slot: int, lower: float, upper: float, corner: float = math.nan) -> None:
+        known, (least, most) = self._ends.get(slot, (lower, upper)), self._coordinates.entries[slot].range
+        self._ends[slot] = max(lower, known[0]), min(upper, known[1])
+        edges = (end + side * _INSIDE * self._size(slot, end) for end, side in ((lower, 1), (upper, -1), (corner, 0)))
+        self._edges += [(slot, edge) for edge in edges if least + _ON * self._size(slot, edge) < edge < most - _ON]
 
     def _size(self, slot: int, value: float) -> float:
         return abs(value) or abs(float(self._start[slot])) or 1.0
@@ -129,23 +137,26 @@ class Prior:
 
     def log_density(self, theta: Tensor) -> Tensor:
         """Of `[..., free]`; -inf outside the support."""
-        if not self.terms:
+        if not (self.terms or self.bounded):
             return theta.new_zeros(theta.shape[:-1])
         return self.of_natural(self._coordinates.natural(theta))
 
     def of_weights(self, theta: Tensor, weights: Tensor, slots: Tensor) -> Tensor:
         """The same, with these weights in their slots. Torch can differentiate it twice in them, even if it is flat."""
         natural = self._coordinates.natural(theta).index_copy(0, slots, weights)
-        return (self.of_natural(natural) if self.terms else 0.0) + 0 * weights.square().sum()
+        return self.of_natural(natural) + 0 * weights.square().sum()
 
     def of_natural(self, natural: Tensor) -> Tensor:
-        """The same, of `[..., entries]`. There must be priors."""
-        total = torch.stack([term.log_density(natural) for term in self.terms]).sum(0)
-        lower = natural.new_tensor([lower for lower, _ in self._ends.values()])
-        return torch.where((natural[..., list(self._ends)] >= lower).all(-1), total, -torch.inf)
+        """The same, of `[..., entries]`."""
+        total = sum((term.log_density(natural) for term in self.terms), natural.new_zeros(natural.shape[:-1]))
+        values, (lower, upper) = (
+            natural[..., list(self._ends)],
+            natural.new_tensor([*self._ends.values()]).view(-1, 2).T,
+        )
+        return torch.where(((values >= lower) & (values <= upper)).all(-1), total, -torch.inf)
 
     def __call__(self, theta: Tensor) -> float:
-        return float(self.log_density(theta)) if self.terms else 0.0
+        return float(self.log_density(theta)) if self.terms or self.bounded else 0.0
 
     def _derivatives(self, thetas: Tensor, second: bool) -> tuple[np.ndarray, ...]:
         """At each row j of `thetas`: the value and the gradient; and if `second`, row j of the Hessian."""
@@ -171,10 +182,9 @@ class Prior:
         """`score` is the log likelihood's."""
         count = len(theta)
         lowest, highest = np.full(count, -np.inf), np.full(count, np.inf)
-        if not (self.terms and count):
-            return Near(np.zeros(count), np.zeros((count, count)), lowest, highest)
-        _, gradients, hessian = self._derivatives(theta.expand(count, -1), second=True)
-        gradient, on_edge = gradients[0], {}
+        gradient, hessian, on_edge = np.zeros(count), np.zeros((count, count)), {}
+        if self.terms and count:
+            _, (gradient, *_), hessian = self._derivatives(theta.expand(count, -1), second=True)
         for _, position, gap, size in self._gaps(theta):
             if abs(gap) <= _ON * size:
                 on_edge[position] = _BESIDE * size

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
+from .._errors import ModelError
 from .._model.links import LOGIT
 from .._model.mixture import Mixture
 from .._model.parameters import fixed
@@ -17,11 +18,12 @@ from .coordinates import Coordinate
 
 
 class Shares:
-    """The entries begin at `first_slot`, one for each class."""
+    """The entries begin at `first_slot`, one for each class. There are none if a `method` of the model gives them."""
 
     def __init__(self, name: str, mixture: Mixture, first_slot: int) -> None:
         self.name, self.size, self._starts = name, len(mixture.shares), mixture.shares
-        self.slots = list(range(first_slot, first_slot + self.size))
+        self.method = mixture.method
+        self.slots = list(range(first_slot, first_slot + self.size)) if self.method is None else []
         estimated = [k for k, share in enumerate(mixture.shares) if not isinstance(share, fixed)]
         self._estimated = estimated if len(estimated) > 1 else []  # One alone is what the fixed ones leave.
         self._length = 1 - sum(share for k, share in enumerate(mixture.shares) if k not in self._estimated)
@@ -41,7 +43,7 @@ class Shares:
                 random=True,
                 derived=k in self._estimated[:1],
             )
-            for k in range(self.size)
+            for k in range(len(self.slots))
         ]
 
     def odds(self, sizes: Tensor) -> Tensor:
@@ -61,6 +63,8 @@ class Shares:
 
     def log_share(self, inputs: Tensor, k: int) -> Tensor:
         """That of class k for the subject that has these inputs."""
+        if self.method is not None:
+            raise ModelError(f"This needs the shares of {self.name} to be declared, not computed by {self.method}.")
         logs, tilts = self.log_shares(inputs[..., self.odds_inputs]), inputs[..., self.tilt_inputs]
         if tilts.shape[-1]:
             logs = torch.cat([logs[..., :1], logs[..., 1:] + tilts], -1).log_softmax(-1)

@@ -10,6 +10,7 @@ from torch import distributions as dist
 from .._data.records import Endpoint
 from .._errors import DataError, ModelError, listed
 from .._model.hazard import Events, is_repeated
+from .._model.memory import by_row
 from .._model.mixture import Mixture
 from .._model.parameters import Individual, fixed
 from .._model.residual import ErrorModel
@@ -18,11 +19,13 @@ from .._model.views import Columns, Parameters, internal
 from .installation import installed
 from .outcomes import Observed, row_log_density, with_spread_of
 from .population import Inputs, Population
+from .shares import Shares
 
 
 def add_outcomes(table: Table) -> None:
     records = table.records
     y = records.role("y", np.nan)
+    table.add(("outcome",), records.role("y"))
     for endpoint, scored in records.endpoints.items():
         table.add(("y", endpoint), np.where(scored, y, y[scored.argmax()] if scored.any() else 1.0))
         table.add(("scored", endpoint), scored, zero_in_padding=True)
@@ -148,4 +151,20 @@ class ModelSubject:
 
     def with_class(self, log_density: Tensor, inputs: Inputs) -> Tensor:
         population = self.population
-        return log_density + population.log_share(inputs.own, self._member) if population.mixtures else log_density
+        for shares, k in zip(population.mixtures, population.classes[self._member]):
+            log_density = log_density + self.log_share(shares, inputs, k)
+        return log_density
+
+    def log_share(self, shares: Shares, inputs: Inputs, k: int) -> Tensor:
+        """The log probability of one mixture's class k, before any outcome is seen."""
+        if shares.method is None:
+            return shares.log_share(inputs.own, k)
+        population = self.population
+        shared = {name for name, each in population.declared.items() if not (each.omega or each.iov)}
+        p = Parameters({name: value for name, value in population.parameters(inputs).items() if name in shared})
+        with installed(population, inputs):
+            given = getattr(population.model, shares.method)(p, self.x)
+        if len(given) != shares.size:
+            raise ModelError(f"{shares.method} must return {shares.size} shares, one a class; it gave {len(given)}.")
+        values = torch.stack([by_row(each, self.x._cells[:, 0], "A share")[0] for each in given])
+        return torch.where((values >= 0).all(), torch.log(values[k] / values.sum()), torch.nan)

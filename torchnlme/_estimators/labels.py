@@ -56,9 +56,9 @@ def are_relabelled(density: Density, one: Spot, other: Spot) -> bool:
 
 
 def exchanges(density: Density, spot: Spot) -> list[Tensor]:
-    """The spot's probabilities with each two classes exchanged, if a fixed share or a prior makes that matter."""
-    fixed = any(entry.fixed and entry.kind == "share" for entry in density.coordinates.entries)
-    if not (fixed or density.prior):
+    """The spot's probabilities with each two classes exchanged, unless only estimated shares tell them apart."""
+    shares = [entry for entry in density.coordinates.entries if entry.kind == "share"]
+    if shares and not (any(entry.fixed for entry in shares) or density.prior):
         return []
     probabilities, found = _probabilities(density, spot), []
     for pair in map(list, itertools.combinations(range(density.classes), 2)):

@@ -104,12 +104,14 @@ class MStep:
             following = following.index_copy(0, self._shares, coordinates.with_shares(theta, shares)[self._shares])
         if self._effects:
             following = closed_form.maximised(self._effects, theta, following, closed_form.Sums(*statistics[:3]), floor)
+            if self._density.prior.bounded:
+                following = self._density.prior.within(following)
         return torch.where(following.isfinite().all(), following, theta), statistics
 
     def _score_step(self, theta: Tensor, draws: Draws, score: Tensor, information: Tensor, gain: float) -> Tensor:
         """Newton's step on the complete-data likelihood times the prior, shortened until it gains."""
         density, limits, (u, subjects, probabilities) = self._density, None, draws
-        if density.prior:
+        if density.prior or density.prior.bounded:
             score, information, limits = self._with_prior(theta, score, information)
         size = information.diagonal().abs().sqrt().clamp(min=1e-150)
         scaled = (information / size[:, None] / size).nan_to_num(0.0)

@@ -102,7 +102,7 @@ class Climb:
                 log_prior = density.prior.of_weights(theta, weights, population.weight_slots)
             height += float(log_prior.detach())
             gradient[len(sizes) :] += torch.autograd.grad(log_prior, weights)[0]
-        if any(map(density.prior.covers, range(len(theta)))):
+        if density.prior.bounded or any(map(density.prior.covers, range(len(theta)))):
             near = density.prior.near(theta, gradient[: len(sizes)].cpu().numpy())
             gradient[: len(sizes)] = (gradient[: len(sizes)] + x.new_tensor(near.gradient)) * x.new_tensor(~near.held)
             lowest[: len(sizes)], highest[: len(sizes)] = (x.new_tensor(each) * sizes for each in near[2:])

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from .._errors import ModelError, listed
-from .parameters import Declaration, number
+from .parameters import Declaration, fixed, number
 from .terms import Term
 
 _ROUNDING = 1e-6  # of the sum of the shares
@@ -18,14 +18,28 @@ class Mixture(Declaration):
     `covariates` maps a term to its starting coefficient: one for every class but the first, or one for all of those.
     A subject's odds of a class, against class 0, are multiplied by exp(sum(coefficient * term)).
 
+    For any other rule, give `classes` and `method` alone. That names a method of the model, `(p, x)`, which returns a
+    list of the subject's shares. Its `p` has only the parameters without random effects.
+
     >>> self.group = nlme.Mixture(0.7, 0.3)  # doctest: +SKIP
     >>> CL = torch.where(p.group == 1, p.slow * p.CL, p.CL)  # doctest: +SKIP
     """
 
     _fields = ("shares", "covariates", "_levels")
 
-    def __init__(self, *shares: float, covariates: Mapping[str, float | Sequence[float]] | None = None) -> None:
+    def __init__(
+        self,
+        *shares: float,
+        covariates: Mapping[str, float | Sequence[float]] | None = None,
+        classes: int | None = None,
+        method: str | None = None,
+    ) -> None:
         super().__init__()
+        self.method = method
+        if classes is not None or method is not None:
+            if shares or covariates or not (isinstance(classes, int) and classes > 0 and isinstance(method, str)):
+                raise ModelError("Give a Mixture either its shares, or a number of classes= and the name of a method=.")
+            shares = (fixed(1 / classes),) * classes
         self.shares = [number(share, f"The share of class {k}", 0) for k, share in enumerate(shares)]
         if abs(sum(self.shares) - 1) > _ROUNDING:
             raise ModelError(

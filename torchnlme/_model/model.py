@@ -53,7 +53,8 @@ class Model(nn.Module):
     def correlate(self, *names: str, start: Mapping[tuple[str, str], float] | None = None) -> None:
         """Give these parameters' random effects a full covariance block.
 
-        `start` maps a pair of names to its starting correlation, which may be `fixed`. The others start at 0.
+        `start` maps a pair of names to its starting correlation, which may be `fixed`. The others start at 0. A
+        block that borrows all its omegas from another shares that one's correlations too.
         """
         declared = individual_parameters(self)
         if len(set(names)) < max(len(names), 2):
@@ -87,6 +88,28 @@ def check_correlated(name: str, declared: dict[str, Individual]) -> None:
         raise ModelError(f"correlate names {name!r}, which is not declared before it. Choose from {listed(declared)}.")
     if not declared[name].omega:
         raise ModelError(f"{name} has no random effect (omega=0), so it cannot be correlated. Give it an omega.")
+
+
+def lender(name: str, declared: dict[str, Individual]) -> str:
+    """The parameter whose omega this one has: itself, or the one that it names."""
+    other = declared[name].omega
+    if not isinstance(other, str):
+        return name
+    if other not in declared or isinstance(declared[other].omega, str) or not declared[other].omega:
+        raise ModelError(f"{name} has omega={other!r}, which must name a parameter that has an omega of its own.")
+    return other
+
+
+def check_copies(copies: dict[tuple[str, str], tuple[str, str]], pairs: dict[tuple[str, str], float]) -> None:
+    """`copies` are the correlated pairs that borrow an omega, with their lenders; `pairs` are the rest."""
+    for pair, original in copies.items():
+        block = {name for each in copies if {*each} & {*pair} for name in each}
+        lent = {name for each in pairs if {*each} & {*original} for name in each}
+        if original not in pairs or len(block) != len(lent) or block & lent:
+            raise ModelError(
+                f"The block of {pair[0]} and {pair[1]} borrows omegas, so it must borrow those of one whole "
+                "correlated block, in that block's order."
+            )
 
 
 def _declared(model: Model, kind: type[Declared], what: str) -> dict[str, Declared]:

@@ -31,6 +31,16 @@ def number(
     return result
 
 
+def _checked_bounds(bounds: Any, value: float) -> tuple[float, float]:
+    try:
+        lower, upper = map(float, bounds)
+    except (TypeError, ValueError):
+        raise ModelError(f"bounds must be two numbers, such as (-1, math.inf); it is {bounds!r}.") from None
+    if not (lower < value < upper or (isinstance(value, fixed) and lower <= value <= upper)):
+        raise ModelError(f"The value {value:g} must lie between its bounds, {lower:g} and {upper:g}.")
+    return lower, upper
+
+
 class Declaration(nn.Module):
     """A module whose parameters are plain numbers on their natural scale. They go into `state_dict` all the same."""
 
@@ -69,18 +79,28 @@ class Individual(Declaration):
 
     `value` is the starting typical value on the natural scale. `omega` and `iov` are the starting standard deviations
     of eta and kappa; 0 means none. `covariates` maps a term, such as `"log(wt/70)"`, to its starting coefficient.
+
+    `omega` may instead name another parameter, whose omega this one then shares, as with NONMEM's SAME. The estimate of
+    `value` stays within `bounds`, which do not limit the subjects' own values.
     """
 
     _link: ClassVar[Link]
     _fields = ("value", "omega", "covariates", "iov", "_levels")
 
     def __init__(
-        self, value: float, omega: float = 1.0, covariates: Mapping[str, float] | None = None, iov: float = 0
+        self,
+        value: float,
+        omega: float | str = 1.0,
+        covariates: Mapping[str, float] | None = None,
+        iov: float = 0,
+        *,
+        bounds: tuple[float, float] = (-math.inf, math.inf),
     ) -> None:
         super().__init__()
         kind = type(self).__name__
         self.value = number(value, f"The value of a {kind} parameter", self._link.lower, self._link.upper)
-        self.omega = number(omega, "omega, a standard deviation,", 0, closed=True)
+        self.omega = omega if isinstance(omega, str) else number(omega, "omega, a standard deviation,", 0, closed=True)
+        self.bounds = _checked_bounds(bounds, self.value)
         self.iov = number(iov, "iov, a standard deviation,", 0, closed=True)
         if not isinstance(covariates, Mapping | None):
             raise ModelError(

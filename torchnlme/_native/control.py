@@ -8,6 +8,7 @@ import functools
 import operator
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -130,6 +131,22 @@ def while_loop(
             for new, old in zip(body(*state), state)
         )
         done += 1
+
+
+def while_by_row(condition: Callable[..., Tensor], body: Callable[..., Tensors], *state: Tensor) -> Tensors:
+    """A `while_loop` for each row. Every tensor has the rows first, and no row may read another."""
+    tracer = active_tracer.get()
+    if tracer is None:
+        return while_loop(condition, body, *state)
+
+    def marked(tensors: Sequence[Tensor], rows: Rows | None) -> Tensors:
+        return tuple(placeholder(Symbolic(tracer.nodes(tensor), rows), tensor.dtype) for tensor in tensors)
+
+    def on_the_generic_row(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *current: function(*marked(current, Rows(0)))
+
+    final = while_loop(on_the_generic_row(condition), on_the_generic_row(body), *marked(state, None), brief=True)
+    return marked(final, Rows(0))
 
 
 def scan(step: Callable[[Tensors, Tensors], tuple[Tensors, Tensor]], state: Tensors, rows: Sequence[Tensor]) -> Tensor:

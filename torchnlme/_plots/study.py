@@ -68,7 +68,7 @@ def population_item(fit: Fit) -> str:
 
     PRED does, where the model reads earlier ones, or takes each subject's likeliest class.
     """
-    return "EPRED" if "share" in fit._as_declared._summary.kinds or fit._origin.compute(remembered) else "PRED"
+    return "EPRED" if fit._as_declared._summary.is_mixture or fit._origin.compute(remembered) else "PRED"
 
 
 def joined(*parts: str) -> str:

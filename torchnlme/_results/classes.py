@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from .._density.coordinates import AT_BOUND, AT_EDGE, UNIDENTIFIED
+from .._density.jobs import Job
 from .._density.mixture_density import AnyModelDensity
 from .._density.model_density import ModelDensity
-from .._density.population import Population
+from .._density.population import Inputs, Population
 from .._density.shares import Shares
+from .._density.subject import ModelSubject
 from .._estimators.estimate import Estimate
 from .summary import Summary
 
@@ -44,13 +46,21 @@ def likeliest(population: Population, summary: Summary) -> np.ndarray:
     return members
 
 
+def _log_share(subject: ModelSubject, inputs: Inputs) -> Tensor:
+    return subject.with_class(inputs.own.new_zeros(1), inputs)
+
+
 def class_shares(density: ModelDensity, subjects: Tensor) -> np.ndarray:
     """`[subjects, classes]`: their probabilities before any of their outcomes are seen, at the model's own values."""
     population = density.coordinates
     if not population.mixtures:
         return np.ones((len(subjects), 1))
     inputs = population.means(population.start, subjects).expand(len(subjects), -1)
-    return torch.stack([population.log_share(inputs, k) for k in range(len(population.classes))], 1).exp().numpy()
+    if any(shares.method for shares in population.mixtures):
+        logs = [member.run(Job(_log_share), inputs[:, None], subjects=subjects)[:, 0, 0] for member in density.members]
+    else:
+        logs = [population.log_share(inputs, k) for k in range(len(population.classes))]
+    return torch.stack(logs, 1).exp().numpy()
 
 
 def drawn_from(probabilities: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -78,7 +88,7 @@ def uses_effect(summary: Summary, name: str) -> np.ndarray:
     """Which subjects to judge this parameter's random effect by. A class may have no use for it."""
     eta, omega = summary.individual[f"eta_{name}"], summary.history[-1][summary.names.index(f"omega_{name}")]
     used = np.abs(eta) > _UNUSED * omega
-    return used if "share" in summary.kinds and used.any() else np.ones_like(used)
+    return used if summary.is_mixture and used.any() else np.ones_like(used)
 
 
 def _explained(density: AnyModelDensity, before: Tensor, after: Tensor) -> float:
@@ -116,6 +126,8 @@ def with_classes(density: AnyModelDensity, estimate: Estimate, problems: dict[st
     population, problems = density.coordinates, dict(problems)
     for shares, probabilities in by_mixture(population, estimate.probabilities):
         entries = [population.entries[slot] for slot in shares.slots]
+        if not entries:  # The parameters that the model computes them from speak for themselves.
+            continue
         found = {entries[k].name: phrase for k, phrase in _about(density, estimate, shares, probabilities).items()}
         own = {entry.name: problems.pop(entry.name) for entry in entries if entry.name in problems}
         estimated = [entry.name for entry in entries if not entry.fixed]

@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Literal, get_args
+from typing import Literal, cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -47,7 +47,8 @@ class Fit:
         summary = self._summary
         value = summary.history[-1]
         se = np.full(len(value), np.nan)
-        se[~summary.weights] = np.sqrt(uncertainty.natural_covariance(summary, summary.covariance).diagonal())
+        covariance = uncertainty.free_covariance(summary, summary.usual_kind)
+        se[~summary.weights] = np.sqrt(uncertainty.natural_covariance(summary, covariance).diagonal())
         lower, upper = uncertainty.intervals(summary, se, 0.95).T
         with np.errstate(all="ignore"):
             columns = {"estimate": value, "se": se, "rse": 100 * se / np.abs(value), "lower": lower, "upper": upper}
@@ -112,11 +113,13 @@ class Fit:
             + (self._n_free - between) * math.log(summary.n_observations)
         )
 
-    def covariance(self, kind: Kind = "hessian") -> pd.DataFrame:
+    def covariance(self, kind: Kind | None = None) -> pd.DataFrame:
         """The covariance of the estimates on their natural scale, without any network's weights.
 
         `kind` is "hessian" (NONMEM's R), "score" (S), "sandwich" (NONMEM's default), or "linearised" (Monolix's).
+        By default it is "hessian", or what a control stream's $COVARIANCE asked for.
         """
+        kind = cast(Kind, self._summary.usual_kind) if kind is None else kind
         if kind not in get_args(Kind):
             raise ValueError(f"kind must be one of {get_args(Kind)}; it is {kind!r}.")
         summary = self._summary
@@ -139,23 +142,23 @@ class Fit:
         names = self.estimates.index[~summary.weights]
         return pd.DataFrame(uncertainty.natural_covariance(summary, free, slopes), index=names, columns=names)
 
-    def standard_errors(self, kind: Kind = "hessian") -> pd.Series:
+    def standard_errors(self, kind: Kind | None = None) -> pd.Series:
         """The roots of the diagonal of `covariance(kind)`."""
         covariance = self.covariance(kind)
         return pd.Series(np.sqrt(np.diag(covariance)), covariance.index, name="se").reindex(self.estimates.index)
 
-    def correlation(self, kind: Kind = "hessian") -> pd.DataFrame:
+    def correlation(self, kind: Kind | None = None) -> pd.DataFrame:
         """The correlations of the estimates that have a standard error."""
         covariance = self.covariance(kind)
         se = np.sqrt(covariance.to_numpy().diagonal())
         return covariance.loc[se > 0, se > 0] / np.outer(se[se > 0], se[se > 0])
 
-    def condition_number(self, kind: Kind = "hessian") -> float:
+    def condition_number(self, kind: Kind | None = None) -> float:
         """The largest eigenvalue of `correlation(kind)` over the smallest, as NONMEM's users quote it."""
         correlation = self.correlation(kind)
         return float(np.linalg.cond(correlation)) if correlation.size else math.nan
 
-    def intervals(self, level: float = 0.95, kind: Kind = "hessian") -> pd.DataFrame:
+    def intervals(self, level: float = 0.95, kind: Kind | None = None) -> pd.DataFrame:
         """Wald intervals, `lower` and `upper`, on a scale that keeps each parameter within its range."""
         ends = uncertainty.intervals(self._summary, self.standard_errors(kind).to_numpy(), level)
         return pd.DataFrame(ends, index=self.estimates.index, columns=["lower", "upper"])

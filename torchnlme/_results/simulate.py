@@ -15,7 +15,8 @@ from .._data.sheet import key as name_key
 from .._density.memory_checks import check_memory, remembered
 from .._density.model_density import ModelDensity
 from .._density.session import running
-from .._errors import DataError
+from .._errors import DataError, ModelError
+from .._model.given import NO_SIMULATION, READS_OUTCOME
 from .._model.hazard import Events
 from .._model.model import Model, as_model
 from .._native.state import leaving_torch_as_found
@@ -93,6 +94,8 @@ class Simulation:
         with running(), torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             density = ModelDensity(model, records, CPU, scoring=False)
+            if READS_OUTCOME in density.table.memo:
+                raise ModelError(NO_SIMULATION)
             u = torch.randn(density.size, replicates, density.dimension)
             for member in density.members:
                 check_memory(member, observed=observed, simulating=True)

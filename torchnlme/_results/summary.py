@@ -1,14 +1,19 @@
 """Everything that a fit knows without its model: plain numbers and text, which is what gets saved."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from .._density.coordinates import AT_BOUND, AT_EDGE, Coordinate
 from .._density.density import Density
 from .._errors import FitWarning, listed, warn
 from .._estimators.estimate import Estimate
 from .._estimators.posterior import prior_information
+
+_ON_A_BOUND = 1e-6
 
 
 @dataclass
@@ -55,6 +60,11 @@ class Summary:
     prior_digest: str  # Equal for equal priors.
     penalty: float  # The priors' term of NONMEM's objective.
     prior_information: np.ndarray  # Their part of `outer`. They have one in `information` and `covariance` too.
+    usual_kind: str = "hessian"  # Of covariance: the one that `estimates` shows.
+
+    @property
+    def is_mixture(self) -> bool:
+        return "share" in self.kinds or any(name.startswith("probability_") and "[" in name for name in self.individual)
 
     @property
     def free(self) -> np.ndarray:
@@ -77,6 +87,16 @@ class Summary:
         ]
 
 
+def _told(entry: Coordinate, phrase: str, on_the_line: Tensor) -> str:
+    """An estimator knows a declared bound only as an edge of the prior."""
+    value = float(entry.link.to_natural(on_the_line))
+    bound = min(entry.bounds, key=lambda end: abs(value - end))
+    size = abs(bound) or abs(float(entry.link.to_natural(torch.tensor(entry.start)))) or 1.0
+    return (
+        f"{AT_BOUND}, {bound:g}" if phrase == AT_EDGE and abs(value - bound) < _ON_A_BOUND * size < math.inf else phrase
+    )
+
+
 def about_estimates(density: Density, estimate: Estimate) -> dict:
     """The fields of a `Summary` that do not depend on the kind of model."""
     coordinates, prior = density.coordinates, density.prior
@@ -96,7 +116,10 @@ def about_estimates(density: Density, estimate: Estimate) -> dict:
             [[rival.loglik, *coordinates.natural(rival.theta).tolist()] for rival in estimate.rivals]
         ).reshape(-1, 1 + len(entries)),
         "slopes": coordinates.slopes(estimate.theta).cpu().numpy(),
-        "problems": {coordinates.free[position].name: phrase for position, phrase in sorted(estimate.problems.items())},
+        "problems": {
+            coordinates.free[position].name: _told(coordinates.free[position], phrase, estimate.theta[position])
+            for position, phrase in sorted(estimate.problems.items())
+        },
         "priors": prior.descriptions(),
         "prior_digest": prior.digest(),
         "penalty": -2 * (prior(estimate.theta) - prior.nonmems_constant()),
