@@ -1,6 +1,7 @@
 """Dose records: what the data holds, whether it makes sense, and each row as a train of doses."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -112,6 +113,8 @@ def by_compartment(given: ByCompartment | None, name: str, size: int) -> dict[in
 
 
 def per_row(value: Value, time: Tensor, name: str) -> Tensor:
+    if not isinstance(value, (Tensor, Real, np.ndarray)):
+        raise ModelError(f"{name} must be a number or a tensor, but it is {type(value).__name__}.")
     value = value.to(time.dtype) if isinstance(value, Tensor) else time.new_full((), value)
     if value.shape not in ((), (1,), time.shape):
         raise ModelError(f"{name} must be a scalar or have one value a row, but its shape is {tuple(value.shape)}.")

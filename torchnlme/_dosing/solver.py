@@ -1,6 +1,6 @@
 """`ode`: a subject's differential equations, solved exactly if they are linear, and otherwise by adaptive steps."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -14,24 +14,52 @@ from .integration import Memory, Tolerance, integrate
 from .regimen import ByCompartment, Value, per_row
 from .scheduler import Cycle, follow
 from .steady import steady_state
+from .stops import integrate_with_stops, stops_by_row
+
+
+def _varies(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.ndim > 0
+
+
+def _with_further_values(p: Any, using: Any, time: Tensor) -> Any:
+    """The `p` that `rates` reads, before it is narrowed to one row."""
+    if using is None:
+        return p
+    if not isinstance(using, Mapping) or not all(isinstance(name, str) for name in using):
+        raise ModelError('using= must be a dict from names to values, as in using={"CL": CL}.')
+    if not isinstance(p, Parameters):
+        raise ModelError(f"using= adds to the `p` that forward was given, so pass that on; this is {type(p).__name__}.")
+    values = dict(p._values)
+    for name, value in using.items():
+        per_row(value, time, f"using[{name!r}]")  # Only to check it: a number or a condition must keep its type.
+        values[name] = value.expand(time.shape) if _varies(value) else value
+    return Parameters(values)
 
 
 class _Equations:
     """The user's rates as a `System`."""
 
     def __init__(
-        self, rates: Callable[..., Any], p: Any, x: Columns, initial: Any, rtol: float, atol: float | None, time: Tensor
+        self,
+        rates: Callable[..., Any],
+        p: Any,
+        x: Columns,
+        initial: Any,
+        stops: Any,
+        tolerance: Tolerance,
+        time: Tensor,
     ) -> None:
         self._rates, self._p, self._table = rates, p, x._table
-        self._tolerance = Tolerance(max(rtol, 100 * torch.finfo(time.dtype).eps), atol)
+        self._tolerance = tolerance._replace(relative=max(tolerance.relative, 100 * torch.finfo(time.dtype).eps))
         starts = initial.unbind(-1) if isinstance(initial, Tensor) and initial.ndim else initial
         if not isinstance(starts, Sequence) or not starts:
             raise ModelError(f"initial= must be a list with a value for each state; it is {initial!r}.")
         self.initial = torch.stack([per_row(value, time, "Each initial value") for value in starts], 1)
         self._varying = (
-            {name: value for name, value in p._values.items() if value.ndim} if isinstance(p, Parameters) else {}
+            {name: value for name, value in p._values.items() if _varies(value)} if isinstance(p, Parameters) else {}
         )
-        self.rows: Tensors = (x._cells, *self._varying.values())
+        self._stops = stops_by_row(stops, time)
+        self.rows: Tensors = (x._cells, *self._varying.values(), *([] if self._stops is None else [self._stops]))
         self.memory = Memory.at_first(time, len(starts)).packed()
 
     def _bound(self, inflow: Tensor | None, now: Tensors) -> Rates:
@@ -56,6 +84,8 @@ class _Equations:
         self, amounts: Tensor, memory: Tensor, start: Tensor, end: Tensor, inflow: Tensor | None, now: Tensors
     ) -> Tensors:
         rates = self._bound(inflow, now)
+        if self._stops is not None:
+            return integrate_with_stops(rates, amounts, start, end, memory, self._tolerance, now[-1])
         amounts, following = integrate(rates, amounts, start, end, Memory.unpacked(memory), self._tolerance)
         return amounts, following.packed()
 
@@ -74,6 +104,8 @@ def ode(
     F: ByCompartment = 1,
     rate: ByCompartment | None = None,
     duration: ByCompartment | None = None,
+    using: Mapping[str, Value] | None = None,
+    stops: Sequence[Value] = (),
     rtol: float = 1e-6,
     atol: float | None = None,
 ) -> Tensor:
@@ -84,7 +116,9 @@ def ode(
     `rtol` times the state plus `atol`, which by default is a small share of that state's largest size so far. Where the
     equations cannot be solved the result is NaN, which rejects that draw.
 
-    `rates` must be smooth in `t` between rows. A step can pass over a short window unseen: put a row at each jump.
+    `using={"CL": CL}` gives `rates` further values, which it reads as `p.CL`. `rates` must be smooth in `t` except at
+    rows and at the times in `stops`: a step can pass over a short window unseen. Each of these values and times is a
+    number, a scalar or has one value a row.
 
     >>> def rates(self, t, a, p, x):  # doctest: +SKIP
     ...     return torch.stack([-p.ka * a[0], p.ka * a[0] - p.CL / p.V * a[1]])
@@ -92,4 +126,8 @@ def ode(
     """
     if not 0 < rtol < 1 or (atol is not None and not atol > 0):
         raise ModelError(f"rtol must be between 0 and 1, and atol above 0; they are {rtol!r} and {atol!r}.")
-    return follow(x, lambda time: _Equations(rates, p, x, initial, rtol, atol, time), lag, F, rate, duration, t0)
+
+    def system(time: Tensor) -> _Equations:
+        return _Equations(rates, _with_further_values(p, using, time), x, initial, stops, Tolerance(rtol, atol), time)
+
+    return follow(x, system, lag, F, rate, duration, t0)
