@@ -5,6 +5,7 @@ from torch import Tensor
 from ._dosing import regimen as _regimen
 from ._dosing.compartments import Compartments as _Compartments
 from ._dosing.scheduler import follow as _follow
+from ._dosing.switches import refuse_switches as _refuse_switches
 from ._errors import DataError, ModelError
 from ._model.views import Columns as _Columns
 
@@ -25,6 +26,7 @@ def linear(
     F: _regimen.ByCompartment = 1,
     rate: _regimen.ByCompartment | None = None,
     duration: _regimen.ByCompartment | None = None,
+    at_entry: bool = False,
 ) -> Tensor:
     """The central concentration at each row, from the subject's dose records, for one to three compartments.
 
@@ -32,7 +34,8 @@ def linear(
     the depot first. Each value is a scalar or has one value a row.
 
     `lag`, `F`, `rate` and `duration` are read at the dose's row. They apply to compartment 1, or are given as
-    `{compartment: value}`. `rate` serves where RATE is -1, and `duration` where it is -2.
+    `{compartment: value}`. `rate` serves where RATE is -1, and `duration` where it is -2. With `at_entry`, an
+    additional or lagged dose takes the last three from the first row at or after its entry, as in NONMEM.
 
     >>> conc = nlme.pk.linear(x, ka=p.ka, CL=p.CL * (x.wt / 70) ** 0.75, V=p.V, lag=p.lag)  # doctest: +SKIP
     """
@@ -48,8 +51,9 @@ def linear(
             raise DataError(
                 f"{records.source} has no doses for pk.linear. Add an AMT column, or name that column with amt=."
             )
+        _refuse_switches(x._table)
         rows = {name: _regimen.per_row(value, time, name) for name, value in given.items() if value is not None}
         peripheral = [(rows[flow], rows[volume]) for flow, volume in (("Q", "Vp"), ("Q2", "Vp2")) if flow in rows]
         return _Compartments(rows["CL"], rows["V"], rows.get("ka"), peripheral)
 
-    return _follow(x, system, lag, F, rate, duration)[:, int(ka is not None)] / V
+    return _follow(x, system, lag, F, rate, duration, at_entry=at_entry)[:, int(ka is not None)] / V

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._native.control import Tensors, hold, while_loop
 from .._native.linearised import inverse
 from .scheduler import Cycle
+from .switches import Switches
 
 _NEAR = 0.25
 _SERIES = [1 / math.factorial(k + 1) for k in range(11)]
@@ -66,6 +67,8 @@ class Compartments:
     Arguments have a value a row.
     """
 
+    switches: Switches | None = None
+
     def __init__(
         self, clearance: Tensor, volume: Tensor, ka: Tensor | None, peripheral: list[tuple[Tensor, Tensor]]
     ) -> None:
@@ -89,7 +92,14 @@ class Compartments:
         self.initial, self.memory = k.new_zeros(len(k), size + (ka is not None)), k.new_zeros(1)
 
     def advance(
-        self, amounts: Tensor, memory: Tensor, start: Tensor, end: Tensor, inflow: Tensor | None, now: Tensors
+        self,
+        amounts: Tensor,
+        memory: Tensor,
+        start: Tensor,
+        end: Tensor,
+        inflow: Tensor | None,
+        now: Tensors,
+        on: Tensor | None = None,
     ) -> Tensors:
         exponents, projectors, *absorption = now
         time, first = end - start, len(absorption)

@@ -11,6 +11,8 @@ from torch import Tensor
 from .._errors import ModelError
 from .._model.table import Table
 from .._model.views import Columns, internal
+from .._native.control import hold
+from .switches import add_switches
 
 Value = Tensor | float
 ByCompartment = Value | Mapping[int, Value]
@@ -18,6 +20,7 @@ ByCompartment = Value | Mapping[int, Value]
 
 def add_doses(table: Table) -> None:
     records = table.records
+    add_switches(table)
     if not records.evid.any():
         return
     table.add(("dose",), records.is_dose, zero_in_padding=True)
@@ -52,10 +55,6 @@ def inspect(table: Table, size: int, rated: frozenset[int], timed: frozenset[int
         *map(records.role, ("amt", "rate", "duration", "ii", "addl", "ss", "cmt")),
     )
     refuse(~dose & (amount > 0), "AMT is positive, but EVID is not 1 or 4. Correct EVID, or set AMT to 0.")
-    refuse(
-        (records.evid == 2) & (target < 0),
-        "a negative CMT switches a compartment off, which is not supported. Use EVID 3.",
-    )
     target = np.where(target == 0, 1, target)
     resets = (records.evid >= 3) | (dose & (steady == 1))
     backwards = (time < time[records.previous]) & ~resets
@@ -112,6 +111,15 @@ def by_compartment(given: ByCompartment | None, name: str, size: int) -> dict[in
     return values
 
 
+class Dosing(NamedTuple):
+    """What the model says of the doses into each compartment."""
+
+    lag: dict[int, Value]
+    fraction: dict[int, Value]
+    rate: dict[int, Value]
+    duration: dict[int, Value]
+
+
 def per_row(value: Value, time: Tensor, name: str) -> Tensor:
     if not isinstance(value, (Tensor, Real, np.ndarray)):
         raise ModelError(f"{name} must be a number or a tensor, but it is {type(value).__name__}.")
@@ -138,20 +146,56 @@ class Train(NamedTuple):
     next_dose: Tensor
 
 
-def trains(
-    x: Columns,
-    features: Features,
-    lag: dict[int, Value],
-    fraction: dict[int, Value],
-    rate: dict[int, Value],
-    duration: dict[int, Value],
-) -> Train:
+def slack(time: Tensor) -> Tensor:
+    """Times this close are the same time."""
+    return hold(time).abs() * (1e-14 if time.dtype == torch.float64 else 5e-7) + torch.finfo(time.dtype).tiny ** 0.25
+
+
+def begun(train: Train, first: Tensor, time: Tensor) -> Tensor:
+    """How many of the times `first + k * interval` have come, counted from k = 0."""
+    reached = torch.floor((time - first + slack(time) + slack(first)) / train.interval) + 1
+    return torch.minimum(torch.maximum(reached, train.lowest), train.total)
+
+
+def dose_column(x: Columns, role: str) -> Tensor:
+    """Zero on a row that is no dose, and where the data lacks the column."""
+    roles = x._table.records.roles
+    if role not in roles:
+        return torch.zeros_like(x.time)
+    return torch.where(internal(x, ("dose",)) > 0, internal(x, roles[role]), 0.0)
+
+
+def delivery(
+    amount: Tensor, given: Tensor, stated: Tensor, rate: Tensor, duration: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A dose's bolus, rate and duration. `given` and `stated` are its RATE and TINF; the last two are the model's."""
+    by_rate, by_length = (given > 0) | (given == -1), (given == -2) | ((given == 0) & (stated > 0))
+    flow = torch.where(given > 0, given, rate)
+    length = torch.where((given == 0) & (stated > 0), stated, duration)
+    return (
+        torch.where(by_rate | by_length, 0.0, amount),
+        torch.where(by_rate, flow, by_length * amount / length),
+        torch.where(by_rate, amount / flow, by_length * length),
+    )
+
+
+def nudge_of(time: Tensor, compartment: Tensor) -> Tensor:
+    """A start or end that ties with another time would merge with it and lose its derivative. It is this early."""
+    return 2e-13 * time.abs().max() * compartment if time.dtype == torch.float64 else torch.zeros_like(time)
+
+
+def shortened(length: Tensor, nudge: Tensor) -> Tensor:
+    return length - 0.5 * nudge * (length > nudge)
+
+
+def trains(x: Columns, features: Features, dosing: Dosing) -> Train:
     """Each field has a value for every row. A row that is no dose has an empty train."""
-    time, roles, dose = x.time, x._table.records.roles, internal(x, ("dose",)) > 0
+    lag, fraction, rate, duration = dosing
+    time, dose = x.time, internal(x, ("dose",)) > 0
     zero = torch.zeros_like(time)
 
     def column(role: str, used: bool = True) -> Tensor:
-        return torch.where(dose, internal(x, roles[role]), 0.0) if used and role in roles else zero
+        return dose_column(x, role) if used else zero
 
     several = len(features.compartments) > 1
     target = column("cmt").clamp(min=1) if several else zero + features.compartments[0]
@@ -167,23 +211,16 @@ def trains(
     count, interval = dose + column("addl", features.repeats), torch.where(interval > 0, interval, 1.0)
     flow, length, bolus = zero, zero, amount
     if features.infusions:
-        given, stated = column("rate"), column("duration")
-        by_rate, by_length = (given > 0) | (given == -1), (given == -2) | ((given == 0) & (stated > 0))
-        flow = torch.where(given > 0, given, chosen(rate, "rate", 1.0, given == -1))
-        length = torch.where((given == 0) & (stated > 0), stated, chosen(duration, "duration", 1.0, given == -2))
-        flow, length = (
-            torch.where(by_rate, flow, by_length * amount / length),
-            torch.where(by_rate, amount / flow, by_length * length),
-        )
-        bolus = torch.where(by_rate | by_length, 0.0, amount)
+        given = column("rate")
+        modelled = chosen(rate, "rate", 1.0, given == -1), chosen(duration, "duration", 1.0, given == -2)
+        bolus, flow, length = delivery(amount, given, column("duration"), *modelled)
     if time.dtype == torch.float64:
-        # A start or end that ties with another time would merge with it and lose its derivative. Bring it just ahead.
-        nudge = 2e-13 * time.abs().max() * target
+        nudge = nudge_of(time, target)
         delay = delay - nudge * (delay > 2 * nudge) if any(isinstance(each, Tensor) for each in lag.values()) else delay
         if features.infusions and any(
             isinstance(each, Tensor) for each in (*fraction.values(), *rate.values(), *duration.values())
         ):
-            length = length - 0.5 * nudge * (length > nudge)
+            length = shortened(length, nudge)
     if features.long_time:
         # A constant infusion at steady state is a train of infusions back to back, which ends at this row.
         constant = steady & (column("amt") == 0)

@@ -12,8 +12,22 @@ from torch import Tensor
 
 from .._errors import ModelError
 from .._model.views import Columns, internal
-from .._native.control import Tensors, hold, scan, while_loop
-from .regimen import ByCompartment, Train, Value, by_compartment, inspect, per_row, trains
+from .._native.control import Tensors, scan, while_loop
+from .entry import Entries, changes_by_row
+from .regimen import (
+    ByCompartment,
+    Dosing,
+    Features,
+    Train,
+    Value,
+    begun,
+    by_compartment,
+    inspect,
+    per_row,
+    slack,
+    trains,
+)
+from .switches import Switches, while_on
 
 
 class Cycle(NamedTuple):
@@ -25,6 +39,7 @@ class Cycle(NamedTuple):
     end: Tensor
     dosed: Tensor  # Whether each compartment gets the doses.
     wanted: Tensor  # Whether this row asks for a steady state at all.
+    on: Tensor | None  # Whether each compartment is on, if any can be off.
 
 
 class System(Protocol):
@@ -33,33 +48,47 @@ class System(Protocol):
     initial: Tensor  # `[rows, states]`
     rows: Tensors
     memory: Tensor
+    switches: Switches | None
 
     def advance(
-        self, amounts: Tensor, memory: Tensor, start: Tensor, end: Tensor, inflow: Tensor | None, now: Tensors
+        self,
+        amounts: Tensor,
+        memory: Tensor,
+        start: Tensor,
+        end: Tensor,
+        inflow: Tensor | None,
+        now: Tensors,
+        on: Tensor | None,
     ) -> Tensors:
-        """The amounts and memory at `end`, with a constant inflow."""
+        """The amounts and memory at `end`, with a constant inflow. Without `on`, every compartment is on."""
 
     def steady(self, cycle: Cycle, initial: Tensor, memory: Tensor, now: Tensors) -> Tensor:
         """If it is wanted, the amounts that the cycle leaves as they are."""
 
 
-def _slack(time: Tensor) -> Tensor:
-    """Times this close are the same time."""
-    return hold(time).abs() * (1e-14 if time.dtype == torch.float64 else 5e-7) + torch.finfo(time.dtype).tiny ** 0.25
+class _State(NamedTuple):
+    time: Tensor
+    amounts: Tensor
+    memory: Tensor
+    on: Tensor  # Whether each compartment is on.
+    oldest: Tensor  # The oldest row that still has doses to come, or to end.
+    running: Tensor  # With `Entries`: no infusion that entered before this row is still running.
 
 
-def _begun(train: Train, first: Tensor, time: Tensor) -> Tensor:
-    """How many of the times `first + k * interval` have come, counted from k = 0."""
-    reached = torch.floor((time - first + _slack(time) + _slack(first)) / train.interval) + 1
-    return torch.minimum(torch.maximum(reached, train.lowest), train.total)
+class _Row(NamedTuple):
+    """The row that the walk is heading for."""
+
+    number: Tensor
+    now: Tensors  # The system's values.
+    at_entry: Tensor  # Its row of `Entries.values`.
 
 
 class _Schedule:
     def __init__(
-        self, system: System, doses: Train, last_row: Tensor, infusions: bool, compartments: tuple[int, ...]
+        self, system: System, doses: Train, last_row: Tensor, features: Features, entries: Entries | None
     ) -> None:
-        self.system, self.infusions, self.compartments = system, infusions, compartments
-        self.last_row = last_row
+        self.system, self.entries, self.last_row = system, entries, last_row
+        self.infusions, self.compartments = features.infusions, features.compartments
         self.size, self.doses = system.initial.shape[1], torch.stack(doses, 1)
 
     def into(self, train: Train, amount: Tensor) -> Tensor:
@@ -69,50 +98,124 @@ class _Schedule:
             [torch.where(train.compartment == n, amount, zero) if n in self.compartments else zero for n in numbers]
         )
 
-    def train(self, row: Tensor) -> Train:
+    def boluses(self, train: Train, count: Tensor, target: _Row) -> Tensor:
+        """What `count` of the train's doses add to the amounts, on the way to the target row or at it."""
+        if self.entries is None or self.infusions:
+            return self.into(train, train.bolus * count)
+        return self.into(train, train.bolus * count * self.entries.fraction(train, target.at_entry, count > 0))
+
+    def flags(self, on: Tensor) -> Tensor | None:
+        return None if self.system.switches is None else self.system.switches.known(on)
+
+    def opened(self, on: Tensor, train: Train, entered: Tensor) -> Tensor:
+        """A dose turns its compartment on when it enters."""
+        return on if self.system.switches is None else on | (self.into(train, entered) > 0)
+
+    def _existing(self, row: Tensor) -> Tensor:
         # In plain torch, a subject that has finished its loop still runs the body beside those that have not.
-        return Train(*self.doses.index_select(0, torch.minimum(row, self.last_row).long()[None])[0].unbind())
+        return torch.minimum(row, self.last_row)
 
-    def run(
-        self, amounts: Tensor, memory: Tensor, start: Tensor, end: Tensor, oldest: Tensor, stop: Tensor, now: Tensors
+    def _train(self, row: Tensor) -> Train:
+        return Train(*self.doses.index_select(0, self._existing(row).long()[None])[0].unbind())
+
+    def _each_part(
+        self, visit: Callable[..., Tensors], train: Train, row: Tensor, state: _State, target: _Row, *carried: Tensor
     ) -> Tensors:
-        """Advance with the doses of rows `oldest` to `stop - 1`.
+        """Repeat `carried = visit(part, entry row, *carried)` for each part of a train whose infusions are alike."""
+        entries = self.entries
+        if entries is None or not self.infusions:
+            return visit(train, row, *carried)
 
-        Also gives the oldest row that still has doses to come.
-        """
+        def one(entry: Tensor, *carried: Tensor) -> Tensors:
+            part = entries.part(train, self._existing(row), self._existing(entry))
+            return entry + 1, *visit(part, entry, *carried)
 
-        def among(row: Tensor, *_: Tensor) -> Tensor:
-            return row < stop
+        first = torch.maximum(row, state.running)
+        return while_loop(lambda entry, *_: entry <= target.number, one, first, *carried)[1:]
 
-        def segment(time: Tensor, amounts: Tensor, memory: Tensor, oldest: Tensor) -> Tensors:
-            def look_ahead(row: Tensor, until: Tensor, inflow: Tensor) -> Tensors:
-                train = self.train(row)
-                edges = [train.start, train.start + train.duration] if self.infusions else [train.start]
-                counts = [_begun(train, edge, time) for edge in edges]
-                for edge, count in zip(edges, counts):
-                    coming = edge + count * train.interval
-                    until = torch.where(
-                        (count < train.total) & (coming < until - _slack(until)) & (coming > time), coming, until
-                    )
-                return train.next_dose, until, inflow + self.into(train, train.rate * (counts[0] - counts[-1]))
+    def _look_ahead(self, state: _State, end: Tensor, stop: Tensor, target: _Row) -> Tensors:
+        """The next start or end of a dose, or else `end`; and the inflow until then."""
 
-            _, until, inflow = while_loop(among, look_ahead, oldest, end, torch.zeros_like(amounts))
-            amounts, memory = self.system.advance(amounts, memory, time, until, inflow if self.infusions else None, now)
+        def of_part(part: Train, _: Tensor, until: Tensor, inflow: Tensor) -> Tensors:
+            edges = [part.start, part.start + part.duration] if self.infusions else [part.start]
+            counts = [begun(part, edge, state.time) for edge in edges]
+            for edge, count in zip(edges, counts):
+                coming = edge + count * part.interval
+                sooner = (count < part.total) & (coming < until - slack(until)) & (coming > state.time)
+                until = torch.where(sooner, coming, until)
+            return until, inflow + self.into(part, part.rate * (counts[0] - counts[-1]))
 
-            def deliver(row: Tensor, amounts: Tensor, oldest: Tensor) -> Tensors:
-                train = self.train(row)
-                given = _begun(train, train.start, until) - _begun(train, train.start, time)
-                over = _begun(train, train.start + train.duration, until) >= train.total
-                return (
-                    train.next_dose,
-                    amounts + self.into(train, train.bolus * given),
-                    torch.where(over & (row == oldest), train.next_dose, oldest),
-                )
+        def of_row(row: Tensor, *carried: Tensor) -> Tensors:
+            train = self._train(row)
+            return train.next_dose, *self._each_part(of_part, train, row, state, target, *carried)
 
-            _, amounts, oldest = while_loop(among, deliver, oldest, amounts, oldest)
-            return until, amounts, memory, oldest
+        return while_loop(lambda row, *_: row < stop, of_row, state.oldest, end, torch.zeros_like(state.amounts))[1:]
 
-        return while_loop(lambda time, *_: time < end, segment, start, amounts, memory, oldest)[1:]
+    def _deliver(self, state: _State, until: Tensor, stop: Tensor, target: _Row) -> _State:
+        """Give the doses that enter after `state.time` and by `until`, and forget those that are over."""
+
+        def of_part(part: Train, entry: Tensor, amounts: Tensor, on: Tensor, running: Tensor, over: Tensor) -> Tensors:
+            count = begun(part, part.start, until) - begun(part, part.start, state.time)
+            ended = begun(part, part.start + part.duration, until) >= part.total
+            running = torch.where(ended, running, torch.minimum(running, entry))
+            return amounts + self.boluses(part, count, target), self.opened(on, part, count), running, over & ended
+
+        def of_row(row: Tensor, oldest: Tensor, *carried: Tensor) -> Tensors:
+            train = self._train(row)
+            # The parts hold only the doses that enter by the target row.
+            in_parts = self.entries is not None and self.infusions
+            entered = (
+                begun(train, train.start, until) >= train.total if in_parts else row.new_ones((), dtype=torch.bool)
+            )
+            *following, over = self._each_part(of_part, train, row, state, target, *carried, entered)
+            return train.next_dose, torch.where(over & (row == oldest), train.next_dose, oldest), *following
+
+        first = state.oldest, state.oldest, state.amounts, state.on, target.number
+        _, oldest, amounts, on, running = while_loop(lambda row, *_: row < stop, of_row, *first)
+        return _State(until, amounts, state.memory, on, oldest, running)
+
+    def advance(self, state: _State, end: Tensor, inflow: Tensor | None, target: _Row) -> _State:
+        """With the amounts and memory at `end`."""
+        on = self.flags(state.on)
+        amounts, memory = self.system.advance(state.amounts, state.memory, state.time, end, inflow, target.now, on)
+        return state._replace(amounts=amounts, memory=memory)
+
+    def run(self, state: _State, end: Tensor, stop: Tensor, target: _Row) -> _State:
+        """Advance with the doses of rows `state.oldest` to `stop - 1`."""
+
+        def segment(*carried: Tensor) -> Tensors:
+            state = _State(*carried)
+            until, inflow = self._look_ahead(state, end, stop, target)
+            state = self.advance(state, until, inflow if self.infusions else None, target)
+            return self._deliver(state, until, stop, target)
+
+        return _State(*while_loop(lambda time, *_: time < end, segment, *state))
+
+    def cycle(self, train: Train, end: Tensor, on: Tensor, target: _Row) -> Cycle:
+        """The last interval in the history of the target row's own doses, should they be at steady state."""
+        number = target.number
+
+        def period(amounts: Tensor, memory: Tensor, really: Tensor) -> Tensors:
+            begin = torch.where(really, end - train.interval, end)
+            after = self.run(_State(begin, amounts, memory, on, number, number), end, number + 1, target)
+            return after.amounts, after.memory
+
+        dosed = self.into(train, torch.ones_like(end)) > 0
+        return Cycle(period, train.interval, end, dosed, train.lowest < 0, self.flags(on))
+
+
+def _at_first(x: Columns, system: System, t0: Value | None) -> _State:
+    time = x.time
+    first, amounts, zero = time[0], system.initial[0], torch.zeros_like(time[0])
+    on = amounts.new_ones(len(amounts), dtype=torch.bool) if system.switches is None else system.switches.at_first
+    amounts = while_on(amounts, None if system.switches is None else on)
+    if t0 is not None:
+        if not isinstance(t0, Tensor):
+            records = x._table.records
+            records.refuse(records.role("time") < t0, f"the time is before t0 = {t0:g}. Lower t0, or drop the row.")
+        first = per_row(t0, time, "t0")[0]
+        amounts = torch.where(first > time[0], torch.nan, amounts)
+    return _State(first, amounts, system.memory, on, zero, zero)
 
 
 def follow(
@@ -123,62 +226,57 @@ def follow(
     rate: ByCompartment | None,
     duration: ByCompartment | None,
     t0: Value | None = None,
+    at_entry: bool = False,
 ) -> Tensor:
     """The `[rows, states]` amounts, each after its row's dose or reset. `make_system` is given the rows' times."""
     if not isinstance(x, Columns):
         raise ModelError(f"Pass on the `x` that forward was given; this is {type(x).__name__}.")
+    if not isinstance(at_entry, bool):
+        raise ModelError(f"at_entry= must be True or False; it is {at_entry!r}.")
     time = x.time
     system = make_system(time)
-    size = system.initial.shape[1]
-    lags, fractions, rates, durations = (
-        by_compartment(given, name, size)
-        for name, given in {"lag": lag, "F": fraction, "rate": rate, "duration": duration}.items()
-    )
-    features = inspect(x._table, size, frozenset(rates), frozenset(durations))
-    lagged = any(isinstance(value, Tensor) or value != 0 for value in lags.values())
+    size, switches = system.initial.shape[1], system.switches
+    options = {"lag": lag, "F": fraction, "rate": rate, "duration": duration}
+    dosing = Dosing(*(by_compartment(given, name, size) for name, given in options.items()))
+    features = inspect(x._table, size, frozenset(dosing.rate), frozenset(dosing.duration))
+    lagged = any(isinstance(value, Tensor) or value != 0 for value in dosing.lag.values())
+    enter_later = bool(features.compartments) and (lagged or features.repeats)
     # Where every dose is a bolus at its row's time, nothing happens between rows.
-    between_rows = bool(features.compartments) and (lagged or features.infusions or features.repeats or features.steady)
+    between_rows = enter_later or features.infusions or features.steady
     zero = torch.zeros_like(time)
-    doses = (
-        trains(x, features, lags, fractions, rates, durations)
-        if features.compartments
-        else Train(*[zero] * len(Train._fields))
-    )
+    at_entry = at_entry and enter_later and changes_by_row(dosing)
+    # Where all doses are boluses, F is then applied on entry, and no other row's need be looked up.
+    in_trains = dosing._replace(fraction={}) if at_entry and not features.infusions else dosing
+    doses = trains(x, features, in_trains) if features.compartments else Train(*[zero] * len(Train._fields))
+    entries = Entries(x, features, dosing, doses) if at_entry else None
     numbers = torch.arange(len(time), dtype=time.dtype, device=time.device)
-    schedule = _Schedule(system, doses, numbers[-1], features.infusions, features.compartments)
+    schedule = _Schedule(system, doses, numbers[-1], features, entries)
     resets = internal(x, ("reset",)) > 0 if features.resets else zero > 0
 
-    def step(state: Tensors, row: Tensors) -> tuple[Tensors, Tensor]:
-        amounts, memory, start, oldest = state
-        end, number, reset, fields, initial, *rest = row
-        train, now = Train(*fields.unbind()), tuple(rest)
-        start = torch.where(reset, end, start)
-        if between_rows:
-            amounts, memory, oldest = schedule.run(amounts, memory, start, end, oldest, number, now)
-        else:
-            amounts, memory = system.advance(amounts, memory, start, end, None, now)
-        amounts, oldest = torch.where(reset, initial, amounts), torch.where(reset, number, oldest)
-        given = schedule.into(train, train.bolus * _begun(train, train.start, end) if between_rows else train.bolus)
+    def step(carried: Tensors, row: Tensors) -> tuple[Tensors, Tensor]:
+        end, number, reset, fields, initial, entering, orders, *now = row
+        state, train, target = _State(*carried), Train(*fields.unbind()), _Row(number, tuple(now), entering)
+        state = state._replace(time=torch.where(reset, end, state.time))
+        state = schedule.run(state, end, number, target) if between_rows else schedule.advance(state, end, None, target)
+        amounts, on = state.amounts, state.on
+        if switches is not None:
+            on = switches.at_row(on, orders)
+            amounts, initial = while_on(amounts, on), while_on(initial, on & switches.at_first)
+        amounts = torch.where(reset, initial, amounts)
+
+        count = begun(train, train.start, end) if between_rows else train.total
+        given = schedule.boluses(train, count, target) if between_rows else schedule.into(train, train.bolus)
+        on = schedule.opened(on, train, count - train.lowest)
         if features.steady:
+            cycle = schedule.cycle(train, end, on, target)
+            given = torch.where(cycle.wanted, system.steady(cycle, initial, state.memory, target.now) - initial, given)
+        amounts = shown = amounts + given
 
-            def period(amounts: Tensor, memory: Tensor, really: Tensor) -> Tensors:
-                begin = torch.where(really, end - train.interval, end)
-                return schedule.run(amounts, memory, begin, end, number, number + 1, now)[:2]
+        if switches is not None:
+            on = switches.after_row(on, orders)
+            amounts = while_on(amounts, on)
+        return _State(end, amounts, state.memory, on, torch.where(reset, number, state.oldest), state.running), shown
 
-            dosed = schedule.into(train, torch.ones_like(end)) > 0
-            cycle = Cycle(period, train.interval, end, dosed, train.lowest < 0)
-            given = torch.where(cycle.wanted, system.steady(cycle, initial, memory, now) - initial, given)
-        return (amounts + given, memory, end, oldest), amounts + given
-
-    first, amounts = time[0], system.initial[0]
-    if t0 is not None:
-        if not isinstance(t0, Tensor):
-            records = x._table.records
-            records.refuse(records.role("time") < t0, f"the time is before t0 = {t0:g}. Lower t0, or drop the row.")
-        first = per_row(t0, time, "t0")[0]
-        amounts = torch.where(first > time[0], torch.nan, amounts)
-    return scan(
-        step,
-        (amounts, system.memory, first, zero[0]),
-        (time, numbers, resets, schedule.doses, system.initial, *system.rows),
-    )
+    optional = zero if entries is None else entries.values, zero if switches is None else switches.rows
+    rows = time, numbers, resets, schedule.doses, system.initial, *optional, *system.rows
+    return scan(step, _at_first(x, system, t0), rows)

@@ -15,6 +15,7 @@ from .regimen import ByCompartment, Value, per_row
 from .scheduler import Cycle, follow
 from .steady import steady_state
 from .stops import integrate_with_stops, stops_by_row
+from .switches import switches_of, while_on
 
 
 def _varies(value: Any) -> bool:
@@ -46,6 +47,7 @@ class _Equations:
         x: Columns,
         initial: Any,
         stops: Any,
+        off: Any,
         tolerance: Tolerance,
         time: Tensor,
     ) -> None:
@@ -60,14 +62,15 @@ class _Equations:
         )
         self._stops = stops_by_row(stops, time)
         self.rows: Tensors = (x._cells, *self._varying.values(), *([] if self._stops is None else [self._stops]))
+        self.switches = switches_of(x, len(starts), off)
         self.memory = Memory.at_first(time, len(starts)).packed()
 
-    def _bound(self, inflow: Tensor | None, now: Tensors) -> Rates:
+    def _bound(self, inflow: Tensor | None, now: Tensors, on: Tensor | None) -> Rates:
         p = Parameters(self._p._values | dict(zip(self._varying, now[1:]))) if self._varying else self._p
         x = Columns(self._table, now[0])
 
         def rates(time: Tensor, amounts: Tensor) -> Tensor:
-            slope = self._rates(settled(time), settled(amounts), p, x)
+            slope = self._rates(settled(time), while_on(settled(amounts), on), p, x)
             if isinstance(slope, (list, tuple)):
                 slope = torch.stack([each if isinstance(each, Tensor) else time.new_full((), each) for each in slope])
             if not isinstance(slope, Tensor) or slope.numel() != len(amounts) or slope.ndim > 1:
@@ -76,21 +79,28 @@ class _Equations:
                     f"rates must return one value for each of the {len(amounts)} states in initial=, but it returned "
                     f"{found}. Use torch.stack, and read columns from the x that rates is given."
                 )
-            return slope.reshape(-1) if inflow is None else slope + inflow
+            return while_on(slope.reshape(-1) if inflow is None else slope + inflow, on)
 
         return rates
 
     def advance(
-        self, amounts: Tensor, memory: Tensor, start: Tensor, end: Tensor, inflow: Tensor | None, now: Tensors
+        self,
+        amounts: Tensor,
+        memory: Tensor,
+        start: Tensor,
+        end: Tensor,
+        inflow: Tensor | None,
+        now: Tensors,
+        on: Tensor | None,
     ) -> Tensors:
-        rates = self._bound(inflow, now)
+        rates = self._bound(inflow, now, on)
         if self._stops is not None:
             return integrate_with_stops(rates, amounts, start, end, memory, self._tolerance, now[-1])
         amounts, following = integrate(rates, amounts, start, end, Memory.unpacked(memory), self._tolerance)
         return amounts, following.packed()
 
     def steady(self, cycle: Cycle, initial: Tensor, memory: Tensor, now: Tensors) -> Tensor:
-        return steady_state(self._bound(None, now), cycle, initial, memory, self._tolerance)
+        return steady_state(self._bound(None, now, cycle.on), cycle, initial, memory, self._tolerance)
 
 
 def ode(
@@ -104,6 +114,8 @@ def ode(
     F: ByCompartment = 1,
     rate: ByCompartment | None = None,
     duration: ByCompartment | None = None,
+    at_entry: bool = False,
+    off: Sequence[int] | None = None,
     using: Mapping[str, Value] | None = None,
     stops: Sequence[Value] = (),
     rtol: float = 1e-6,
@@ -112,9 +124,12 @@ def ode(
     """The `[rows, states]` solution of da/dt = `rates(t, a, p, x)`, with the subject's doses into state CMT - 1.
 
     Inside `rates`, `p` and `x` hold the current values, as scalars. `initial` holds at `t0`, by default the first row's
-    time, and a reset restores it. `lag`, `F`, `rate` and `duration` are as in `pk.linear`. Each step's error is held to
-    `rtol` times the state plus `atol`, which by default is a small share of that state's largest size so far. Where the
-    equations cannot be solved the result is NaN, which rejects that draw.
+    time, and a reset restores it. `lag`, `F`, `rate`, `duration` and `at_entry` are as in `pk.linear`. Each step's
+    error is held to `rtol` times the state plus `atol`, which by default is a small share of that state's largest size
+    so far. Where the equations cannot be solved the result is NaN, which rejects that draw.
+
+    CMT = -n on an EVID 2 row empties compartment n and turns it off; CMT = n there, or a dose, turns it on. `off` lists
+    those that start off. If it is given, even empty, an observation with CMT = -n also turns n off, once it is read.
 
     `using={"CL": CL}` gives `rates` further values, which it reads as `p.CL`. `rates` must be smooth in `t` except at
     rows and at the times in `stops`: a step can pass over a short window unseen. Each of these values and times is a
@@ -128,6 +143,8 @@ def ode(
         raise ModelError(f"rtol must be between 0 and 1, and atol above 0; they are {rtol!r} and {atol!r}.")
 
     def system(time: Tensor) -> _Equations:
-        return _Equations(rates, _with_further_values(p, using, time), x, initial, stops, Tolerance(rtol, atol), time)
+        return _Equations(
+            rates, _with_further_values(p, using, time), x, initial, stops, off, Tolerance(rtol, atol), time
+        )
 
-    return follow(x, system, lag, F, rate, duration, t0)
+    return follow(x, system, lag, F, rate, duration, t0, at_entry)

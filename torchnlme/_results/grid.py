@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from .._data import Records
+from .._data.cells import Column
 from .._data.roles import DOSE_DETAILS
 from .._density.model_density import ModelDensity
+from .._dosing.switches import ADDED_ROW
 
 
 def on_records(density: ModelDensity, records: Records) -> ModelDensity:
@@ -39,6 +41,8 @@ def with_times(records: Records, subjects: np.ndarray, times: np.ndarray) -> tup
     for role in blank.keys() & records.roles.keys():
         column = columns[records.roles[role]]
         column.values = np.where(new, blank[role], column.values)
+    if "cmt" in records.roles:
+        columns[ADDED_ROW] = Column(ADDED_ROW, 1.0 * new)
     changed = {
         "rows": records.rows[source],
         "subject": records.subject[source],
