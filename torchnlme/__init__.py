@@ -9,6 +9,7 @@ from ._dosing.solver import ode
 from ._errors import DataError, DataWarning, FitWarning, ModelError, SpeedWarning
 from ._estimators.settings import SAEM
 from ._fitting import evaluate, fit
+from ._model.correlated import correlated
 from ._model.memory import previous
 from ._model.mixture import Mixture
 from ._model.model import Model
@@ -52,6 +53,7 @@ __all__ = [
     "RandomWalk",
     "SpeedWarning",
     "compare",
+    "correlated",
     "datasets",
     "evaluate",
     "events",

@@ -7,6 +7,7 @@ import torch
 
 from .._data.records import Endpoint, Records
 from .._errors import DataError, DataWarning, ModelError, listed, warn
+from .._model.correlated import Correlated
 from .._model.hazard import Events
 from .._model.model import Model
 from .memory_checks import check_memory, check_transitions
@@ -177,8 +178,7 @@ def _explain(density: ModelDensity, position: int) -> None:
     records, table = density.records, density.table
     span = slice(*table.starts[position : position + 2])
     subject, inputs = density.subject(position, density.coordinates.start, density.zeros(density.dimension))
-    for endpoint, distribution in subject.distributions(inputs).items():
-        rows = subject.observed(endpoint)
+    for distribution, rows in subject.independent_parts(subject.distributions(inputs)):
         for index in torch.nonzero(~row_log_density(distribution, rows).isfinite())[:1, 0].tolist():
             row = table.rows[span][index]
             where, y, name = records.where(row), float(rows.y[index]), type(distribution).__name__
@@ -193,6 +193,11 @@ def _explain(density: ModelDensity, position: int) -> None:
                     raise DataError(
                         f"{records.where(gap)}: {column.name} is missing, and the model needs it. Fill it in."
                     )
+            if isinstance(distribution, Correlated) and (distribution.loc + distribution.scale)[index].isfinite():
+                raise ModelError(
+                    f"{where}: at the starting values its loadings are zero, or follow from those of the earlier rows "
+                    "with the same by=. Give the row a loading of its own, or another value of by=."
+                )
             if is_gaussian(distribution):
                 value = float(prediction(distribution).expand(len(rows.y))[index])
                 if value <= 0 and np.isfinite(value) and hasattr(distribution, "error"):

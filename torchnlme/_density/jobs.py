@@ -7,7 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._model.correlated import Correlated
 from .._native.control import jacobian
+from .conditioning import information
 from .density import Shape
 from .outcomes import information_terms, prediction
 from .population import Inputs
@@ -62,19 +64,35 @@ class _Form:
         if self.kind == "hessian":
             return 0.5 * along(lambda at: (_Fall(True)(subject, at, direction, mean), at.own), at, direction)[1]
 
+        linearised = self.kind != "expected"
+        shared_width = 0
+
         def terms(at: Inputs) -> tuple[Tensor, Tensor]:
-            quantities, weights = [], []
-            for endpoint, distribution in subject.distributions(
-                at, mean if self.kind == "no interaction" else None
-            ).items():
-                rows = subject.observed(endpoint)
-                for quantity, weight in information_terms(distribution, rows, self.kind != "expected"):
+            """Quantities and their weights; then, for shared residuals, the mean and loadings, and what groups them."""
+            nonlocal shared_width
+            quantities, weights, shared, grouping = [], [], [], []
+            distributions = subject.distributions(at, mean if self.kind == "no interaction" else None)
+            for distribution, rows in subject.independent_parts(distributions):
+                if isinstance(distribution, Correlated):
+                    columns = distribution.loc, *distribution.loadings.unbind(1)
+                    shared = [torch.where(rows.scored, column, 0.0) for column in columns]
+                    grouping = [distribution.by, rows.scored.to(rows.y.dtype)]
+                    continue
+                for quantity, weight in information_terms(distribution, rows, linearised):
                     quantities.append(torch.where(rows.scored, quantity, 0.0))
                     weights.append(torch.where(rows.scored, weight, 0.0))
-            return torch.stack(quantities, 1), torch.stack(weights, 1)
+            shared_width = len(shared)
+            return torch.stack(quantities + shared, 1), torch.stack(weights + grouping, 1)
 
-        _, slopes, weights = along(terms, at, direction)
-        return 0.5 * (weights * slopes * slopes).sum(1).sum()[None]
+        values, slopes, weights = along(terms, at, direction)
+        if not shared_width:
+            return 0.5 * (weights * slopes * slopes).sum(1).sum()[None]
+        first = values.shape[1] - shared_width
+        moving = slopes[:, first : first + 1] if linearised else slopes[:, first:]
+        by_row = information(values[:, first + 1 :], moving, weights[:, -2], weights[:, -1] > 0)
+        if first:
+            by_row = by_row + (weights[:, :first] * slopes[:, :first] ** 2).sum(1)
+        return 0.5 * by_row.sum()[None]
 
 
 # Where a job has three vectors, they are the inputs, a direction in them, and their mean.

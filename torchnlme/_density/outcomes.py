@@ -9,8 +9,10 @@ from torch import Tensor
 from torch import distributions as dist
 
 from .._errors import ModelError
+from .._model.correlated import Correlated
 from .._model.hazard import Events
 from .._native.control import scan
+from .conditioning import given_earlier_rows
 from .tails import log_tails
 
 _CERTAIN = 10.0  # SDs within its limits, from which a censored value's probability rounds to 1
@@ -39,8 +41,14 @@ class Gaussian(NamedTuple):
 
 def is_gaussian(distribution: dist.Distribution) -> bool:
     """Not so a subclass with a density of its own."""
-    kinds = dist.Normal, dist.LogNormal, dist.MultivariateNormal
+    kinds = dist.Normal, dist.LogNormal, dist.MultivariateNormal, Correlated
     return any(isinstance(distribution, kind) and type(distribution).log_prob is kind.log_prob for kind in kinds)
+
+
+def _refuse_censoring(distribution: dist.Distribution, rows: Observed) -> None:
+    joint = isinstance(distribution, (dist.MultivariateNormal, Correlated))
+    if rows.cens is not None and (joint or getattr(distribution, "correlation_time", None) is not None):
+        raise ModelError("Correlated residuals cannot be censored. Drop the correlation, or pass cens=False.")
 
 
 def on_normal_scale(distribution: dist.Distribution, y: Tensor) -> Tensor:
@@ -58,6 +66,9 @@ def gaussian(distribution: Any, rows: Observed) -> Gaussian:
         )[0]
         z = torch.linalg.solve_triangular(root, (y - loc)[:, None], upper=False)[:, 0]
         return Gaussian(y, y - root.diagonal() * z, root.diagonal())
+    if isinstance(distribution, Correlated):
+        shift, scale = given_earlier_rows(y - loc, distribution.loadings, distribution.by, rows.scored)
+        return Gaussian(y, loc + shift, scale)
     scale = distribution.scale.expand(y.shape)
     correlation_time = getattr(distribution, "correlation_time", None)
     if correlation_time is None:
@@ -113,17 +124,13 @@ def _unless_certain(distribution: Any, rows: Observed) -> tuple[Gaussian, Tensor
 
 
 def _gaussian_rows(distribution: Any, rows: Observed) -> Tensor:
+    _refuse_censoring(distribution, rows)
     (y, loc, scale), certain = _unless_certain(distribution, rows)
     z = (y - loc) / scale
     density = -0.5 * z * z - scale.log() - 0.5 * math.log(2 * math.pi)
     logged, positive = isinstance(distribution, dist.LogNormal), getattr(distribution, "positive", False)
     density = density - y if logged else density
     if rows.cens is not None:
-        if (
-            isinstance(distribution, dist.MultivariateNormal)
-            or getattr(distribution, "correlation_time", None) is not None
-        ):
-            raise ModelError("Correlated residuals cannot be censored. Drop the correlation, or pass cens=False.")
         beyond = torch.special.log_ndtr(rows.cens * z)
         limit = torch.full_like(y, math.nan) if rows.limit is None else rows.limit
         if positive:

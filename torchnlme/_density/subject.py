@@ -9,6 +9,7 @@ from torch import distributions as dist
 
 from .._data.records import Endpoint
 from .._errors import DataError, ModelError, listed
+from .._model.correlated import Correlated
 from .._model.hazard import Events, is_repeated
 from .._model.mixture import Mixture
 from .._model.parameters import Individual, fixed
@@ -50,6 +51,17 @@ class ModelSubject:
             internal(self.x, ("y", endpoint)), internal(self.x, ("scored", endpoint)) > 0, time, cens, limit
         )
 
+    def independent_parts(self, distributions: dict[Endpoint, Any]) -> list[tuple[dist.Distribution, Observed]]:
+        """Each distribution with its rows. Endpoints that share their residuals are one part."""
+        parts = [(each, self.observed(endpoint)) for endpoint, each in distributions.items()]
+        if not all(isinstance(each, Correlated) for each, _ in parts):
+            return parts
+        distribution, joined = parts[0]
+        for _, rows in parts[1:]:
+            y, cens = torch.where(rows.scored, rows.y, joined.y), joined.cens if rows.cens is None else rows.cens
+            joined = joined._replace(y=y, scored=joined.scored | rows.scored, cens=cens)
+        return [(distribution, joined)]
+
     def forward(self, inputs: Inputs) -> Any:
         """What the model returns."""
         population = self.population
@@ -75,9 +87,14 @@ class ModelSubject:
     def by_key(self, returned: Any) -> dict[Any, dist.Distribution]:
         """The distributions under the model's own keys; a lone one has the key None."""
         if isinstance(returned, dict):
+            if sum(isinstance(each, Correlated) for each in returned.values()) > 1:
+                raise ModelError(
+                    "forward returns nlme.correlated for several endpoints, which would share nothing. Return one, "
+                    "not in a dict, and choose each row's mean and loadings with torch.where."
+                )
             return {key: self._over_rows(each) for key, each in returned.items()}
         records = self.table.records
-        if len(records.endpoints) > 1:
+        if len(records.endpoints) > 1 and not isinstance(returned, Correlated):
             raise ModelError(
                 f"{records.source} has the endpoints {listed(map(repr, records.endpoints))}, but forward returns one "
                 "distribution. Return a dict with one for each, or pass endpoint=False to read_data."
@@ -133,7 +150,7 @@ class ModelSubject:
         for endpoint, each in distributions.items():
             if isinstance(each, Events) and each.interval:
                 each.repeated = is_repeated(each, self.table.records, endpoint)
-        parts = [row_log_density(each, self.observed(endpoint)) for endpoint, each in distributions.items()]
+        parts = [row_log_density(*part) for part in self.independent_parts(distributions)]
         return sum(parts[1:], parts[0])
 
     def distributions(self, inputs: Inputs, spread_at: Inputs | None = None) -> dict[Endpoint, dist.Distribution]:

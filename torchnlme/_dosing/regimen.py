@@ -121,7 +121,7 @@ class Dosing(NamedTuple):
 
 
 def per_row(value: Value, time: Tensor, name: str) -> Tensor:
-    if not isinstance(value, (Tensor, Real, np.ndarray)):
+    if not isinstance(value, (Tensor, Real)) and getattr(value, "shape", None) != ():
         raise ModelError(f"{name} must be a number or a tensor, but it is {type(value).__name__}.")
     value = value.to(time.dtype) if isinstance(value, Tensor) else time.new_full((), value)
     if value.shape not in ((), (1,), time.shape):

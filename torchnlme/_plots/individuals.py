@@ -19,6 +19,7 @@ from .._results.fit import Fit
 from .._results.forecast import Effects, row_predictions
 from .._results.grid import with_times
 from .._results.origin import standardised_modes
+from .._results.shared_residuals import covers_several_endpoints
 from .canvas import BLUE, GREY, INK, legend, logarithmic, observations, panels, plain, title
 from .study import Outcome, joined, only, origin_of, outcomes, role_name
 
@@ -167,6 +168,7 @@ def individuals(fit: Fit, subjects: object = None, *, log: bool = False) -> Figu
     kept = np.isin(everyone.ids, records.ids)[everyone.subject]
     shown = [replace(each, rows=each.rows[kept]) for each in shown]
     chosen, candidates = _positions(records, everyone.ids[chosen].tolist()), _curves(fit, shown)
+    only_observed = fit._origin.compute(covers_several_endpoints)
     cells = [
         (subject, position)
         for subject in chosen
@@ -185,6 +187,8 @@ def individuals(fit: Fit, subjects: object = None, *, log: bool = False) -> Figu
             continue
         curves = next(candidate for candidate in candidates if candidate.valid[subject])
         own = curves.subject == subject
+        if only_observed:
+            curves, own = candidates[-1], (records.subject == subject) & outcome.rows
         _panel(each, records, outcome, subject, curves.time[own], curves.values[own, :, position], log)
         if number % columns == 0 or len(shown) > 1:
             each.set_ylabel(

@@ -15,6 +15,7 @@ from .._native.state import leaving_torch_as_found
 from .._results.classes import picked
 from .._results.feedback import draw_with_feedback
 from .._results.predict import row_endpoints
+from .._results.shared_residuals import drawn_together
 from .._results.simulate import draw_outcomes
 
 
@@ -32,7 +33,7 @@ def _draw(density: ModelDensity, inputs: Tensor) -> np.ndarray:
     if remembered(density):
         outcomes[density.table.rows] = draw_with_feedback(density, inputs, density.everyone)
         return outcomes
-    for rows in records.endpoints.values():
+    for rows in drawn_together(density).values():
         key = keys[which[rows.argmax()]]
         if not isinstance(density.returned[key], Events):
             outcomes[rows] = draw_outcomes(density, key, inputs, np.flatnonzero(rows), density.everyone)

@@ -27,6 +27,7 @@ from .._density.outcomes import well_defined
 from .._density.population import Inputs
 from .._density.subject import ModelSubject
 from .._errors import ModelError
+from .._model.correlated import Correlated
 from .._model.hazard import Events
 from .._native.control import recurrence
 from .censoring import SIDES, censoring, is_beyond
@@ -200,6 +201,10 @@ def draw_with_feedback(density: ModelDensity, u: Tensor, subjects: Tensor) -> np
 
     `u` is `[subjects, replicates, dimension]`. All endpoints are drawn together, since each may read the others.
     """
+    if any(isinstance(each, Correlated) for each in density.returned.values()):
+        raise ModelError(
+            "nlme.correlated cannot be simulated in a model that reads its earlier outcomes. Use an error model."
+        )
     for endpoint in remembered(density):
         if density.returned[density.key_of(endpoint)].event_shape:
             raise ModelError(

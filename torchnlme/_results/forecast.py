@@ -17,7 +17,8 @@ from .._density.memory_checks import check_memory
 from .._density.mixture_density import over_classes
 from .._density.model_density import ModelDensity
 from .._density.session import running
-from .._errors import DataWarning, warn
+from .._errors import DataWarning, ModelError, warn
+from .._model.correlated import Correlated
 from .._model.hazard import Events
 from .._model.model import Model
 from .._native.state import leaving_torch_as_found
@@ -169,6 +170,12 @@ def curves(
     density, values = row_predictions(model, records, effects)
     wanted, keys = np.ones(len(records), dtype=bool), list(density.returned)
     if times is not None:
+        named = records.columns.get(records.roles.get("endpoint", ""))
+        if isinstance(density.returned.get(None), Correlated) and named and len(np.unique(named.values)) > 1:
+            raise ModelError(
+                "nlme.correlated predicts each row's own endpoint, and times= does not say which is wanted. "
+                "Add a row with no outcome for each time and endpoint, and leave times= out."
+            )
         records, wanted, values = _between_rows(model, records, effects, subjects, times, values)
     which = np.full(len(records), -1) if times is not None else row_endpoints(density)
     row, endpoint = np.nonzero(wanted[:, None] & ((which[:, None] < 0) | (which[:, None] == np.arange(len(keys)))))

@@ -3,7 +3,7 @@
 Residuals and linearised standard errors are built on this.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,9 @@ from .._density.outcomes import is_gaussian, prediction
 from .._density.population import Inputs
 from .._density.subject import ModelSubject
 from .._errors import ModelError
+from .._model.correlated import Correlated
 from .individual import normal_rows
+from .shared_residuals import Shared, label_and_loadings, with_loading_slopes
 
 _VALUES_AT_ONCE = 4_000_000
 
@@ -52,6 +54,7 @@ class Rows(NamedTuple):
     sd: np.ndarray
     loc_slopes: np.ndarray
     sd_slopes: np.ndarray
+    shared: Shared | None  # Where the model returns `nlme.correlated`.
 
 
 class Group:
@@ -64,8 +67,10 @@ class Group:
         self._chosen, self._kept = chosen, chosen[everything]
         self.rows = everything[self._kept].reshape(len(subjects), -1)
         self.logged = np.zeros(self.rows.shape, dtype=bool)
+        self._shares = np.zeros(self.rows.shape, dtype=bool)
         for endpoint, each in density.distributions.items():
             self.logged |= records.endpoints[endpoint][self.rows] & isinstance(each, dist.LogNormal)
+            self._shares |= records.endpoints[endpoint][self.rows] & isinstance(each, Correlated)
         self.y = self.column("y")
         self.normal_y = np.log(self.y, where=self.logged, out=self.y.copy())
 
@@ -85,19 +90,25 @@ class Group:
         density, subjects = self.density, self.subjects
         expansion = density.expand(density.coordinates.start)
         inputs = expansion.inputs(u, subjects)
+        vectors = [inputs]
         if in_u:
             directions = [expansion.factor.expand(len(u), -1, -1)]
             if in_theta:
                 moved = expansion.mean_slopes(subjects) + (u[:, None] @ expansion.factor_slopes)[:, :, 0]
                 directions.append(expansion.scores(moved, subjects))
             # The first is no direction at all, so that there is a draw even without random effects.
-            joined = torch.cat([torch.zeros_like(inputs), torch.cat(directions, 2).mT], 1)
-            values = density.run(Job(_with_slopes, 2, by_row=True), inputs, joined, subjects=subjects).numpy()
-        else:
-            values = density.run(Job(moments, by_row=True), inputs, subjects=subjects).numpy()
-        values = np.moveaxis(self.observations(values), -1, 0)
+            vectors.append(torch.cat([torch.zeros_like(inputs), torch.cat(directions, 2).mT], 1))
+
+        def run(task: Callable[..., Tensor]) -> np.ndarray:
+            job = Job(task, len(vectors), by_row=True)
+            return self.observations(density.run(job, *vectors, subjects=subjects).numpy())
+
+        shared = None
+        if self._shares.any():
+            shared = Shared.of(self._shares, run(with_loading_slopes if in_u else label_and_loadings), in_u)
+        values = np.moveaxis(run(_with_slopes if in_u else moments), -1, 0)
         fields = [*values[:3, :, :, 0], *values[3:, :, :, 1:]] if in_u else [*values, values[:0], values[:0]]
-        return Rows(*fields)
+        return Rows._make([*fields, shared])
 
     def errors(self) -> Iterator[tuple[np.ndarray, object]]:
         """Each endpoint's observations in this group, and its error model if it has one."""
@@ -105,7 +116,7 @@ class Group:
             yield self.density.records.endpoints[endpoint][self.rows], getattr(each, "error", None)
 
     def correlation(self) -> np.ndarray:
-        """Of the residuals: `[subjects, observations, observations]`."""
+        """Of the residuals in time: `[subjects, observations, observations]`."""
         matrix = np.broadcast_to(np.eye(self.rows.shape[1]), (*self.rows.shape, self.rows.shape[1]))
         for own, error in self.errors():
             if (duration := getattr(error, "correlation_time", None)) is not None:
@@ -115,8 +126,9 @@ class Group:
                 )
         return matrix
 
-    def residual_covariance(self, sd: np.ndarray) -> np.ndarray:
-        return sd[:, :, None] * sd[:, None] * self.correlation()
+    def residual_covariance(self, rows: Rows) -> np.ndarray:
+        covariance = rows.sd[:, :, None] * rows.sd[:, None] * self.correlation()
+        return covariance if rows.shared is None else rows.shared.products(rows.shared.loadings, covariance)
 
 
 def groups(density: ModelDensity, chosen: np.ndarray, draws: int = 1) -> Iterator[Group]:
@@ -151,6 +163,8 @@ def linearised_information(density: ModelDensity, modes: Tensor) -> np.ndarray:
     population, size = density.coordinates, density.dimension
     if len(population.classes) > 1:
         raise ModelError("A mixture is not normal even when linearised, so it has no such covariance. Use 'hessian'.")
+    if any(isinstance(each, Correlated) for each in density.distributions.values()):
+        raise ModelError("The linearised covariance is not available for nlme.correlated. Use 'hessian'.")
     if (weighted_rows(density, "The linearised covariance") != density.records.scored).any():
         raise ModelError(
             "The linearised covariance needs every observation to be normal and uncensored. Use 'hessian'."
@@ -175,7 +189,7 @@ def linearised_information(density: ModelDensity, modes: Tensor) -> np.ndarray:
     information = np.zeros((len(theta), len(theta)))
     for group in groups(density, density.records.scored, len(theta) ** 2):
         rows = group.at(modes[group.subjects, None], in_theta=True)
-        effects, residual = rows.loc_slopes[..., :size], group.residual_covariance(rows.sd)
+        effects, residual = rows.loc_slopes[..., :size], group.residual_covariance(rows)
         precision = np.linalg.inv(effects @ effects.swapaxes(1, 2) + residual)
         means = rows.loc_slopes[..., size:] * ~spreads
         relative = np.moveaxis(rows.sd_slopes[..., size:] * errors / rows.sd[..., None], 2, 0)

@@ -14,6 +14,7 @@ from .._model.hazard import Events
 from .classes import draw_classes, picked
 from .feedback import as_recorded, by_row_given, draw_with_feedback
 from .linearisation import Group, Rows, moments
+from .shared_residuals import drawn_together
 from .simulate import draw_outcomes
 
 
@@ -44,9 +45,9 @@ class _InOneClass:
             return self.group.observations(self._fed_back)
         density, rows = self.group.density, self.group.rows
         simulated = np.full((*rows.shape, self._draws.shape[1]), np.nan)
-        for endpoint, each in density.distributions.items():
-            own = density.records.endpoints[endpoint][rows]
-            if own.any() and not isinstance(each, Events):
+        for endpoint, scored in drawn_together(density).items():
+            own = scored[rows]
+            if own.any() and not isinstance(density.distributions[endpoint], Events):
                 key = density.key_of(endpoint)
                 simulated[own] = draw_outcomes(density, key, self._draws, rows[own], self.group.subjects)
         return simulated
@@ -91,3 +92,18 @@ class Replicates:
         if any((each.group.logged != self.logged).any() for each in self._classes):
             raise ModelError("EWRES and ECWRES need every class's residuals to be on one scale. Use NPD or NPDE.")
         return self._picked(lambda each: each.rows.loc), self._picked(lambda each: each.rows.sd)
+
+    def residual_covariance(self, group: Group) -> np.ndarray:
+        """Its mean over the replicates."""
+        sd = self.normal[1]
+        if all(each.rows.shared is None for each in self._classes):
+            return sd @ sd.swapaxes(1, 2) / sd.shape[-1] * group.correlation()
+        total = np.zeros(())
+        for member, each in enumerate(self._classes):
+            rows, drawn = each.rows, self._members == member
+            own = np.where(drawn, rows.sd, 0.0)
+            part = own @ own.swapaxes(1, 2) * each.group.correlation()
+            if rows.shared is not None:
+                part = rows.shared.products(np.where(drawn[:, :, None], rows.shared.loadings, 0.0), part)
+            total = total + part
+        return total / sd.shape[-1]

@@ -95,7 +95,8 @@ class _Items:
         slope = self._from_error_models(
             "_slope", rows.prediction, np.linalg.norm(rows.sd_slopes, axis=-1) / np.where(reach > 0, reach, 1.0)
         )
-        return (np.where(reach > 0, slope, 0.0) * reach)[..., None] ** 2 * np.eye(reach.shape[1]) * self.interaction
+        extra = (np.where(reach > 0, slope, 0.0) * reach)[..., None] ** 2 * np.eye(reach.shape[1])
+        return (extra if rows.shared is None else rows.shared.products(rows.shared.slopes, extra)) * self.interaction
 
     def _weighted(self, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         return whiten(covariance, (self.group.normal_y - mean)[..., None])[..., 0]
@@ -114,31 +115,32 @@ class _Items:
         return np.exp(mean, where=self.group.logged, out=mean.copy())
 
     def IWRES(self) -> np.ndarray:
-        residuals = (self.group.normal_y - self._own.loc) / self._own.sd
-        return np.linalg.solve(np.linalg.cholesky(self.group.correlation()), residuals[..., None])[..., 0]
+        rows, correlation = self._own, self.group.correlation()
+        if rows.shared is not None:
+            correlation = rows.shared.products(rows.shared.loadings / rows.sd[..., None, None], correlation)
+        residuals = (self.group.normal_y - rows.loc) / rows.sd
+        return np.linalg.solve(np.linalg.cholesky(correlation), residuals[..., None])[..., 0]
 
     def NWRES(self, extra: Any = 0.0) -> np.ndarray:
         rows = self._typical
-        return self._weighted(rows.loc, _between(rows) + self.group.residual_covariance(rows.sd) + extra)
+        return self._weighted(rows.loc, _between(rows) + self.group.residual_covariance(rows) + extra)
 
     def WRES(self) -> np.ndarray:
         return self.NWRES(self._interaction(self._typical))
 
-    def CWRES(self, sd: np.ndarray | None = None, extra: Any = 0.0) -> np.ndarray:
+    def CWRES(self, spread: Rows | None = None, extra: Any = 0.0) -> np.ndarray:
         rows = self._conditional
-        sd = (rows if self.interaction else self._typical).sd if sd is None else sd
-        return self._weighted(
-            self._back_to_zero(rows.loc, rows.loc_slopes), _between(rows) + self.group.residual_covariance(sd) + extra
-        )
+        residual = self.group.residual_covariance(spread or (rows if self.interaction else self._typical))
+        return self._weighted(self._back_to_zero(rows.loc, rows.loc_slopes), _between(rows) + residual + extra)
 
     def CWRESI(self) -> np.ndarray:
         if not self.interaction:
             return self.CWRES()
-        rows = self._own
-        return self.CWRES(
-            self._from_error_models("_sd", self.CPRED(), self._back_to_zero(rows.sd, rows.sd_slopes)),
-            self._interaction(rows),
-        )
+        rows, shared = self._own, self._own.shared
+        sd = self._from_error_models("_sd", self.CPRED(), self._back_to_zero(rows.sd, rows.sd_slopes))
+        if shared is not None:
+            shared = shared._replace(loadings=shared.loadings - shared.slopes @ self.u.numpy()[..., None])
+        return self.CWRES(rows._replace(sd=sd, shared=shared), self._interaction(rows))
 
     def _expected(self, residual: np.ndarray) -> np.ndarray:
         loc = self._drawn.normal[0]
@@ -147,11 +149,10 @@ class _Items:
         return self._weighted(mean, residual + spread @ spread.swapaxes(1, 2) / spread.shape[-1])
 
     def EWRES(self) -> np.ndarray:
-        sd = self._drawn.normal[1]
-        return self._expected(sd @ sd.swapaxes(1, 2) / sd.shape[-1] * self.group.correlation())
+        return self._expected(self._drawn.residual_covariance(self.group))
 
     def ECWRES(self) -> np.ndarray:
-        return self._expected(self.group.residual_covariance(self._own.sd))
+        return self._expected(self.group.residual_covariance(self._own))
 
     def NPD(self) -> np.ndarray:
         """A count or a censored value could lie anywhere in a range of probabilities, and is placed there at random."""

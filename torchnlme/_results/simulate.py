@@ -16,6 +16,7 @@ from .._density.memory_checks import check_memory, remembered
 from .._density.model_density import ModelDensity
 from .._density.session import running
 from .._errors import DataError
+from .._model.correlated import Correlated
 from .._model.hazard import Events
 from .._model.model import Model, as_model
 from .._native.state import leaving_torch_as_found
@@ -24,6 +25,7 @@ from .classes import class_columns, draw_classes, picked
 from .families import Arguments, arguments, refuse_undefined, sample, sample_plainly
 from .feedback import draw_with_feedback
 from .predict import CPU, row_endpoints
+from .shared_residuals import draw_shared, drawn_together, label_and_loadings
 from .simulate_events import simulate_events
 
 
@@ -33,6 +35,10 @@ def draw_outcomes(density: ModelDensity, key: Any, u: Tensor, rows: np.ndarray, 
     own = table.rows_of(subjects.numpy())
     order = np.argsort(own)
     chosen = order[np.searchsorted(own, rows, sorter=order)]
+    if isinstance(example, Correlated):
+        values = density.by_row(label_and_loadings, u, subjects)[chosen]
+        refuse_undefined(density.records, rows, values[..., 1:].numpy())
+        return draw_shared(density.records.subject[rows], values)
     found = arguments(example)
     if found is None:
         parts = []
@@ -69,7 +75,7 @@ def _in_class(density: ModelDensity, u: Tensor) -> tuple[np.ndarray, dict[Endpoi
     outcomes = np.repeat(records.role("y", np.nan)[:, None], u.shape[1], 1)
     if remembers := bool(remembered(density)):
         outcomes[density.table.rows] = draw_with_feedback(density, u, density.everyone)
-    for endpoint, rows in records.endpoints.items():
+    for endpoint, rows in drawn_together(density).items():
         key = list(density.returned)[which[rows.argmax()]]
         if isinstance(density.returned[key], Events):
             events[endpoint] = simulate_events(density, key, endpoint, u, outcomes)
