@@ -9,6 +9,7 @@ from ._dosing.solver import ode
 from ._errors import DataError, DataWarning, FitWarning, ModelError, SpeedWarning
 from ._estimators.settings import SAEM
 from ._fitting import evaluate, fit
+from ._model.correlated import correlated
 from ._model.flow import carry, iterate
 from ._model.given import likelihood, observed
 from ._model.memory import previous
@@ -27,6 +28,7 @@ from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from . import plot as plot
+    from ._nonmem.study import read_nonmem
     from ._pyro import MALA, LaplaceIMH, RandomWalk, fit_pyro, to_pyro
 
 __all__ = [
@@ -55,6 +57,7 @@ __all__ = [
     "SpeedWarning",
     "carry",
     "compare",
+    "correlated",
     "datasets",
     "evaluate",
     "events",
@@ -73,15 +76,16 @@ __all__ = [
     "predict",
     "previous",
     "read_data",
+    "read_nonmem",
     "simulate",
     "to_pyro",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    """Pyro and Matplotlib are slow to import, so they wait until a name that needs them is used."""
+    """Pyro, Matplotlib and the parser are slow to import, so they wait until a name that needs them is used."""
     if name not in __all__:
         raise AttributeError(f"module 'torchnlme' has no attribute {name!r}")
     if name == "plot":
         return importlib.import_module(".plot", __name__)
-    return getattr(importlib.import_module("._pyro", __name__), name)
+    return getattr(importlib.import_module("._nonmem.study" if name == "read_nonmem" else "._pyro", __name__), name)

@@ -1,6 +1,7 @@
 """From the mapping that a user gives as `priors=` to the terms of a log prior, each on some rows of the estimates."""
 
 import itertools
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -80,7 +81,8 @@ def _block(coordinates: Coordinates, label: str, slots: list[int]) -> dict[tuple
     """The correlations between these SDs, which must be those of one whole block."""
     entries = coordinates.entries
     for entry in (entries[slot] for slot in slots if entries[slot].kind not in ("omega", "iov")):
-        raise ModelError(f"An InverseWishart is a prior on a block's omega_ rows, and {entry.name} is not one.")
+        if len(slots) > 1 or entry.range != (0, math.inf):  # One positive row can be a residual SD.
+            raise ModelError(f"An InverseWishart is a prior on a block's omega_ rows, and {entry.name} is not one.")
     pairs = {frozenset(pair): slot for pair, slot in coordinates.correlated_sds.items()}
     block = {slots[0]}.union(*(pair for pair in pairs if slots[0] in pair))
     if block != set(slots):

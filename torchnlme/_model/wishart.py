@@ -42,9 +42,23 @@ class InverseWishart(Distribution):
         self.df, self.scale = matrix.new_tensor(float(df)), matrix
         super().__init__(event_shape=matrix.shape, validate_args=False)
 
+    @classmethod
+    def from_mode(cls, mode: Tensor | Sequence[Sequence[float]] | float, subjects: float) -> "InverseWishart":
+        """NONMEM's form: as much as so many subjects, whose effects have this covariance, would say.
+
+        With 2 n subjects or fewer it is improper, and its `log_prob` has no normalising constant.
+        """
+        weight = number(subjects, "The subjects of an InverseWishart", 0)
+        scale = weight * torch.atleast_2d(torch.as_tensor(mode, dtype=torch.float64))
+        prior = cls(len(scale), scale)
+        prior.df = scale.new_tensor(weight - len(scale) - 1)
+        return prior
+
     @property
     def _log_constant(self) -> Tensor:
         size = len(self.scale)
+        if self.df <= size - 1:
+            return torch.zeros_like(self.df)
         half = self.df / 2
         return half * (self.scale.logdet() - size * math.log(2)) - torch.mvlgamma(half, size)
 

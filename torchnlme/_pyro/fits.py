@@ -195,7 +195,7 @@ class TranslatedFit(Fit):
         shrinkage = Fit(self._estimated.inner, None).shrinkage
         return shrinkage.iloc[:0] if self._estimated.missing else shrinkage
 
-    def covariance(self, kind: Kind = "hessian") -> pd.DataFrame:
+    def covariance(self, kind: Kind | None = None) -> pd.DataFrame:
         if kind != "linearised":
             return super().covariance(kind)
         inner, naming = self._estimated.inner, self._translation.naming

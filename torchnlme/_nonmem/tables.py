@@ -1,0 +1,106 @@
+"""The text of a stream's tables."""
+
+import re
+
+import numpy as np
+
+from .._data import Records
+from .._errors import FitWarning, listed, warn
+from .._results.fit import Fit
+from .._results.origin import ITEMS
+from .evaluation import Evaluation
+from .layout import Layout
+from .problem import Problem
+from .simulation import Simulated
+from .table_records import Table
+
+_INDIVIDUAL = ("CIPRED", "CIPREDI", "IPREDI", "IPRD")  # NONMEM's names for Y at the ETAs' modes.
+_RESIDUALS = dict.fromkeys(["CIRES", "CIRESI", "IRESI", "IRS"], "IRES") | {
+    name: name for name in ITEMS if "IPRED" not in name
+}
+_RESIDUALS |= dict.fromkeys(["CIWRES", "CIWRESI", "IWRESI", "IWRS"], "IWRES")
+
+Columns = dict[str, np.ndarray]
+
+
+def modes(layout: Layout, fit: Fit) -> np.ndarray:
+    """`[subjects, ETAs]`."""
+    etas = np.zeros((len(fit.individual), len(layout.parameters.entries("ETA"))))
+    for eta, name in layout.effects.items():
+        etas[:, eta] = fit.individual[f"eta_{name}"]
+    return etas
+
+
+def _from_data(problem: Problem, records: Records, etas: np.ndarray) -> Columns:
+    columns = {column.name: column.values for column in records.columns.values()}
+    columns |= {name: columns[own] for name, own in problem.items.columns.items() if own in columns}
+    return columns | {f"ETA{k + 1}": own[records.subject] for k, own in enumerate(etas.T)}
+
+
+def _residual(fit: Fit, records: Records, name: str, table: Table) -> np.ndarray | None:
+    """As in NONMEM, 0 on a row that has none."""
+    values = np.zeros(len(records))
+    if name == "OBJI":
+        values[records.scored] = fit.table(name)[name]
+        return np.bincount(records.subject, values)[records.subject] / np.bincount(records.subject, records.scored)[
+            records.subject
+        ].clip(1)
+    try:
+        if fit._summary.n_normal:
+            values[records.scored] = fit.table(name, replicates=table.replicates, seed=table.seed)[name]
+    except ValueError:
+        return None
+    return np.nan_to_num(values)
+
+
+def after_a_fit(problem: Problem, layout: Layout, fit: Fit, tables: list[Table], posthoc: bool) -> Columns:
+    """Without `posthoc`, as after FO alone, the ETAs are 0."""
+    records, etas = problem.records, modes(layout, fit) * posthoc
+    columns, values = _from_data(problem, records, etas), layout.values(fit.estimates["estimate"].to_dict())
+    wanted = {item.source: table for table in tables for item in table.items if item.source not in columns}
+    evaluation = Evaluation(problem, "tables", dict.fromkeys(["Y", *wanted]))
+    classes = {"MIXNUM": fit.individual["group"].to_numpy()[records.subject] + 1.0} if problem.code["MIX"] else {}
+    columns |= evaluation(values, eta=etas[records.subject], **classes)
+    columns |= {name: columns["Y"] for name in _INDIVIDUAL if "Y" in columns and name not in columns}
+    typical = evaluation(values, **classes).get("Y")
+    columns |= {name: typical for name in ("PRED", "PREDI", "NPRED") if typical is not None}
+    for name, table in wanted.items():
+        if (
+            name in _RESIDUALS
+            and name not in columns
+            and (own := _residual(fit, records, _RESIDUALS[name], table)) is not None
+        ):
+            columns[name] = own
+    return columns
+
+
+def after_a_simulation(problem: Problem, simulated: Simulated) -> Columns:
+    """Nothing is estimated, so there are no weighted residuals."""
+    records = simulated.records
+    columns = simulated.variables | _from_data(problem, records, simulated.etas)
+    unweighted = {"RES": (columns["DV"] - columns["PRED"]) * records.scored} if "PRED" in columns else {}
+    return unweighted | {"WRES": np.zeros(len(records))} | columns
+
+
+def _rows(table: Table, records: Records) -> np.ndarray:
+    first = np.isin(np.arange(len(records)), records.first_rows)
+    chosen = {"FIRSTONLY": first, "LASTONLY": np.roll(first, -1), "FIRSTLASTONLY": first | np.roll(first, -1)}
+    return next((rows for switch, rows in chosen.items() if switch in table.switches), np.ones_like(first))
+
+
+def table_text(table: Table, columns: Columns, records: Records, again: bool) -> str:
+    """`again` says that it follows another subproblem's."""
+    if (missing := [item.heading for item in table.items if item.source not in columns]) and not again:
+        warn(
+            str(table.record.error(f"{listed(missing)} cannot be computed, and {table.file} is without it.")),
+            FitWarning,
+        )
+    items = [item for item in table.items if item.source in columns]
+    spaced, width = table.separator == " ", int(table.format.partition(".")[0])
+    headings = [re.sub(r"[^\w()]", "_", item.heading).ljust(width * spaced) for item in items]
+    headed = "NOHEADER" not in table.switches and not (again and table.switches & {"ONEHEADERALL", "ONEHEADERPERFILE"})
+    lines = [f"TABLE NO.{table.number:3}"] * (headed and "NOTITLE" not in table.switches)
+    lines += [" " * spaced + table.separator.join(headings).rstrip()] * (headed and "NOLABEL" not in table.switches)
+    pattern = " " * spaced + table.separator.join([f"%{table.format}"] * len(items))
+    rows = np.array([columns[item.source] for item in items]).T[_rows(table, records)] if items else []
+    return "".join(f"{line}\n" for line in [*lines, *(pattern % tuple(row) for row in rows)])
