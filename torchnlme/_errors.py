@@ -15,6 +15,10 @@ class ModelError(ValueError):
     """The model is declared wrongly, or cannot be computed."""
 
 
+class UndefinedError(ModelError):
+    """The model gives NaN for a simulated subject."""
+
+
 class DataWarning(UserWarning):
     """The data could be read in more than one way. The message says which was taken."""
 

@@ -331,18 +331,26 @@ def test_what_cannot_be_compiled_still_fits():
 
 
 @pytest.mark.parametrize(
-    "hidden",
-    [lambda gap: torch.tensor(gap.tolist()), lambda gap: gap if gap.tolist() < 1.5 else 0 * gap],
+    ("hidden", "same"),
+    [
+        (lambda gap: torch.tensor(gap.tolist()), lambda gap: gap),
+        (lambda gap: gap if gap.tolist() < 1.5 else 2 * gap - 1.5, lambda gap: 2 * gap - 1.5),
+    ],
     ids=["at the start", "at the estimate"],
 )
-def test_a_record_that_misses_something_is_not_used(hidden):
+def test_a_record_that_misses_something_is_not_used(hidden, same):
     def model(y):
         with pyro.plate("subjects", len(y)):
             high = pyro.sample("high", dist.Bernoulli(0.5))
             pyro.sample("y", dist.Normal(high + hidden(real("gap")), 1.0), obs=y[:, 0])
 
-    with pytest.raises(nlme.ModelError, match="another log density"):
-        nlme.fit_pyro(model, intercepts(4.0), plate="subjects")
+    def loglik(theta):
+        means = torch.arange(2)[:, None] + same(theta)
+        return (dist.Normal(means, 1.0).log_prob(y[:, 0]) - math.log(2)).logsumexp(0).sum()
+
+    y = intercepts(4.0)
+    with pytest.warns(nlme.SpeedWarning, match="another log density"):
+        assert_exact(nlme.fit_pyro(model, y, plate="subjects"), loglik, ["gap"])
 
 
 def test_many_weights_under_one_prior():
@@ -362,9 +370,9 @@ def test_subjects_must_not_read_each_others_classes():
     def model(y):
         with pyro.plate("subjects", len(y)):
             high = pyro.sample("high", dist.Bernoulli(0.5))
-            pyro.sample("y", dist.Normal(real("gap", 1.0) * high.roll(1), 1.0), obs=y[:, 0])
+            pyro.sample("y", dist.Normal(real("gap", 1.0) * (high + high.roll(1)), 1.0), obs=y[:, 0])
 
-    with pytest.raises(nlme.ModelError, match="the subjects independent"):
+    with pytest.raises(nlme.ModelError, match="depends on .* several subjects"):
         nlme.fit_pyro(model, intercepts(), plate="subjects")
 
 
@@ -373,5 +381,5 @@ def test_a_discrete_site_that_cannot_be_compiled_says_why():
         with pyro.plate("subjects", len(y)):
             pyro.sample("y", dist.Normal(pyro.sample("count", dist.Poisson(positive("rate"))), 1.0), obs=y[:, 0])
 
-    with pytest.raises(nlme.ModelError, match="'count' has no short list of values"):
+    with pytest.raises(nlme.ModelError, match="'count' is discrete .* cannot be listed"):
         nlme.fit_pyro(model, intercepts(), plate="subjects")

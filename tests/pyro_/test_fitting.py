@@ -225,11 +225,6 @@ def _through(function):
         (centred, "patients", "plate called 'patients'.*'subjects'"),
         (_shared_site, "subjects", "'shared' lies outside the plate"),
         (_through(lambda level, slope: level + slope * level.mean()), "subjects", "'y' depends on .* several subjects"),
-        (
-            _through(lambda level, slope: level + slope.detach().item()),
-            "subjects",
-            r"cannot be differentiated, because test_fitting.py, line \d+",
-        ),
     ],
 )
 def test_models_that_cannot_be_fitted(model, plate, message):

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from .._errors import ModelError
-from .sites import Site
+from .sites import Site, listed_values
 
 ADVICE = (
     "A discrete site's values lie along a new dimension on the left, as under NUTS. Declare batch dimensions with "
@@ -39,11 +39,6 @@ class Term(NamedTuple):
     variables: tuple[Variable, ...]
     plates: frozenset[Any]
     values: Tensor
-
-
-def support(fn: Any) -> Tensor:
-    """`[values, *event]`"""
-    return fn.enumerate_support(expand=False).reshape(-1, *fn.event_shape)
 
 
 def _plates(site: Site) -> frozenset[Any]:
@@ -91,7 +86,7 @@ class Enumeration:
         dim = -self.plan.nesting - 1
         while dim in taken:
             dim -= 1
-        values, plates = support(fn), _plates(site)
+        values, plates = listed_values(site.name, fn), _plates(site)
         variable = Variable((len(plates), len(self.variables)), site.name, len(values), plates, dim)
         self.variables[site.name] = variable
         if in_chain:
@@ -150,7 +145,7 @@ class Enumeration:
             if rest.variables:
                 waiting[rest.variables[0].name].append(rest)
             else:
-                sites[variable.name] = _as_site(variable.name, rest)
+                sites[variable.name] = as_site(variable.name, rest.values, tuple(rest.plates))
         return sites
 
     def check(self, plain: Mapping[str, Site], choices: Mapping[str, Tensor]) -> None:
@@ -177,9 +172,8 @@ def _product(terms: list[Term]) -> Term:
     return Term(variables, terms[0].plates, sum(parts[1:], parts[0]))
 
 
-def _as_site(name: str, term: Term) -> Site:
-    fn, values = pyro.distributions.Unit(term.values), term.values
-    return Site(name, fn, values.shape, 0, True, 1.0, tuple(term.plates), True, log_prob=values)
+def as_site(name: str, values: Tensor, plates: tuple[Any, ...] = ()) -> Site:
+    return Site(name, pyro.distributions.Unit(values), values.shape, 0, True, 1.0, plates, True, log_prob=values)
 
 
 def pooled(centre: Tensor, spread: Tensor, shape: torch.Size, member: int | None) -> tuple[Tensor, Tensor]:

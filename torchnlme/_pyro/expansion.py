@@ -5,7 +5,8 @@ distribution counts as likelihood. Any frame gives the same integral, so this on
 """
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import torch
@@ -19,6 +20,23 @@ if TYPE_CHECKING:
     from .likelihood import Likelihood
 
 _STEP = 1e-4
+LogLikelihood = Callable[[Tensor, Tensor], Tensor]  # Each subject's, of theta and the unconstrained latent values.
+
+
+def _by_forward_mode(function: LogLikelihood, everyone: AllSubjects, theta: Tensor, z: Tensor) -> Tensor:
+    size = z.shape[1]
+
+    def shifted(shift: Tensor) -> tuple[Tensor, Tensor]:
+        return function(theta + shift[size:], z + shift[:size]), shift
+
+    value, slopes, _ = jacobian(shifted, z.new_zeros(size + len(theta)))
+    return torch.cat([value[:, None], slopes], 1)
+
+
+def _by_differences(function: LogLikelihood, steps: Tensor, everyone: AllSubjects, theta: Tensor, z: Tensor) -> Tensor:
+    in_z, value = everyone.gradient(partial(function, theta), z)
+    rises = [function(theta + step, z) - function(theta - step, z) for step in torch.diag(steps)]
+    return torch.cat([value[:, None], in_z, torch.stack(rises, 1) / (2 * steps)], 1)
 
 
 class PyroExpansion(Expansion):
@@ -58,20 +76,24 @@ class PyroExpansion(Expansion):
 
     def gradient(self, inputs: Tensor, subjects: Tensor | None) -> Tensor:
         """Every subject must have the same theta in each draw."""
-        density, size, (centre_slopes, spread_slopes) = self._density, len(self.slots), self._frame_slopes
+        density, size = self._density, len(self.slots)
+        thetas, z = inputs[0, :, size:], inputs[..., :size]
+        function = partial(self._log_likelihood, *self._frame_slopes)
+        if not density.by_differences:
+            return density.run(partial(_by_forward_mode, function), thetas, z, subjects, inputs.shape[2])
+        # The draws have few values of theta between them. Each stays a plain tensor, on which `if` and .item() work.
+        results = inputs.new_empty(density.size if subjects is None else len(subjects), z.shape[1], 1 + inputs.shape[2])
+        distinct, which = thetas.unique(dim=0, return_inverse=True)
+        task = partial(_by_differences, function, _STEP * self.sizes[size:])
+        for number, theta in enumerate(distinct):
+            results[:, which == number] = density.run(task, theta, z[:, which == number], subjects, size)
+        return results
 
-        def task(everyone: AllSubjects, theta: Tensor, z: Tensor) -> Tensor:
-            def log_likelihood(shift: Tensor) -> tuple[Tensor, Tensor]:
-                latent, moved = z + shift[:size], theta + shift[size:]
-                spread = self._spread + spread_slopes @ (moved - self.theta)
-                u = (latent - self._centre - centre_slopes @ (moved - self.theta)) / spread
-                frame = -(0.5 * u * u + spread.log() + 0.5 * math.log(2 * math.pi)).sum(1)
-                return everyone.layout.total(density.at_latent(moved, latent)) - frame, shift
-
-            value, slopes, _ = jacobian(log_likelihood, z.new_zeros(inputs.shape[2]))
-            return torch.cat([value[:, None], slopes], 1)
-
-        return density.run(task, inputs[0, :, size:], inputs[..., :size], subjects, inputs.shape[2])
+    def _log_likelihood(self, centre_slopes: Tensor, spread_slopes: Tensor, theta: Tensor, z: Tensor) -> Tensor:
+        spread = self._spread + spread_slopes @ (theta - self.theta)
+        u = (z - self._centre - centre_slopes @ (theta - self.theta)) / spread
+        frame = -(0.5 * u * u + spread.log() + 0.5 * math.log(2 * math.pi)).sum(1)
+        return self._density.layout.total(self._density.at_latent(theta, z)) - frame
 
     def individual(self, inputs: Tensor, subjects: Tensor | None) -> Tensor:
         size = len(self.slots)

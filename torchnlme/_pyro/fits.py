@@ -92,9 +92,17 @@ def _at_estimates(function: Callable[..., Any], parameters: Parameters, theta: T
 class PlainFit(Fit):
     """That of a function which could not be compiled, for this reason."""
 
-    def __init__(self, summary: Summary, density: Likelihood, theta: Tensor, dtype: torch.dtype, reason: str) -> None:
+    def __init__(
+        self,
+        summary: Summary,
+        function: Callable[..., Any],
+        density: Likelihood,
+        theta: Tensor,
+        dtype: torch.dtype,
+        reason: str,
+    ) -> None:
         super().__init__(summary, None)
-        self._pyro, self._reason = (density, theta, dtype), reason
+        self._function, self._pyro, self._reason = function, (density, theta, dtype), reason
 
     @property
     def _origin(self) -> Any:
@@ -109,7 +117,7 @@ class PlainFit(Fit):
     def model(self) -> Any:
         """The Pyro function, with its parameters held at the estimates."""
         density, theta, _ = self._pyro
-        function = _at_estimates(density.program.model, density.coordinates, theta)
+        function = _at_estimates(self._function, density.coordinates, theta)
         function._compiled = self._reason
         return function
 
@@ -119,9 +127,8 @@ class PlainFit(Fit):
         with own_store(), running(dtype):
             drawn = draw_effects(density, theta, draws, seeded(density, seed))
             values = density.individual(theta, drawn.u).movedim(-1, 0).cpu().numpy()
-        return as_table(
-            dict(zip(density.columns, values)) | quality(drawn), self._summary.ids, density.layout.plate, draws
-        )
+        columns = density.shown(dict(zip(density.columns, values))) | quality(drawn)
+        return as_table(columns, self._summary.ids, density.layout.plate, draws)
 
 
 class TranslatedFit(Fit):

@@ -7,37 +7,28 @@ from typing import Any
 import pyro
 import torch
 
-from .._density.prior import Prior
 from .._density.prior_terms import Priors
 from .._density.session import running
-from .._errors import ModelError, SpeedWarning, warn
-from .._estimators.run import run_saem
 from .._estimators.settings import SAEM
 from .._native.state import leaving_torch_as_found
 from .._progress import Progress
 from .._results.fit import Fit
 from .._results.summary import announce
-from .._samplers.transitions import normal
-from .fits import PlainFit, TranslatedFit, own_store
-from .likelihood import checked_likelihood, in_double, summarise_plainly
-from .parameters import Parameters, Recorder
+from .fits import TranslatedFit, own_store
+from .likelihood import in_double
+from .parameters import Parameters
+from .plain import fit_plainly
+from .screening import SameParameters, Screened, screen
 from .translation.blocks import Singular
 from .translation.estimating import estimate_translated
 from .translation.operations import Untranslatable
-from .translation.reading import Call, signature_of, title_of
+from .translation.reading import Call, signature_of
 from .translation.translating import Translation, translate
 
 _NOT_GIVEN: Any = type("NotGiven", (), {"__repr__": lambda _: "None"})()
 
 
-def _parameters_of(function: Callable[..., Any], args: tuple, kwargs: dict) -> dict:
-    with running(torch.get_default_dtype()), torch.random.fork_rng(devices=[]), Recorder() as recorder:
-        torch.default_generator.manual_seed(0)
-        function(*args, **kwargs)
-    return recorder.found
-
-
-def _takes_priors(function: Callable[..., Any], args: tuple, kwargs: dict, priors: Any) -> bool:
+def _takes_priors(function: Callable[..., Any], args: tuple, kwargs: dict, plate: str, priors: Any) -> bool:
     """Whether `priors=` is an argument of the function's own."""
     signature = signature_of(function)
     if "priors" in signature.parameters:
@@ -46,7 +37,7 @@ def _takes_priors(function: Callable[..., Any], args: tuple, kwargs: dict, prior
         return False
     # Any wrapper takes any keyword. So it is ours if the function runs without it, and it names a parameter.
     try:
-        parameters = Parameters(_parameters_of(function, args, kwargs), widen=True)
+        parameters = Parameters(screen(function, args, kwargs, plate).found, widen=True)
     except Exception:
         return True
     if not isinstance(priors, Mapping) or not priors:
@@ -54,19 +45,21 @@ def _takes_priors(function: Callable[..., Any], args: tuple, kwargs: dict, prior
     return not any(parameters.rows_of(key[0] if isinstance(key, tuple) else key) for key in priors)
 
 
-def _translated(function: Callable[..., Any], args: tuple, kwargs: dict, plate: str, with_blocks: bool) -> Translation:
+def _call(screened: Screened, widen: bool) -> Call:
+    arguments = screened.args, screened.kwargs
+    args, kwargs = in_double(arguments) if widen else arguments
+    return Call(screened.function, args, kwargs, screened.plate, Parameters(screened.found, widen), screened.ids)
+
+
+def _translated(screened: Screened, with_blocks: bool) -> Translation:
     """If a failure is the function's own fault, the plain route meets it again, and says so."""
     own = torch.get_default_dtype()
     try:
-        found = _parameters_of(function, args, kwargs)
         with running(), torch.random.fork_rng(devices=[]):
             try:
-                wide_args, wide_kwargs = in_double((args, kwargs))
-                return translate(
-                    Call(function, wide_args, wide_kwargs, plate, Parameters(found, True)), torch.float64, with_blocks
-                )
+                return translate(_call(screened, widen=True), torch.float64, with_blocks)
             except RuntimeError:  # It may multiply by a float32 matrix that is not among its arguments.
-                return translate(Call(function, args, kwargs, plate, Parameters(found, False)), own, with_blocks)
+                return translate(_call(screened, widen=False), own, with_blocks)
     except Untranslatable:
         raise
     except Exception as error:
@@ -74,13 +67,11 @@ def _translated(function: Callable[..., Any], args: tuple, kwargs: dict, plate: 
         raise Untranslatable(f"recording it raised {error!r}. {remedy}") from None
 
 
-def _fit_compiled(
-    function: Callable[..., Any], args: tuple, kwargs: dict, plate: str, settings: SAEM, priors: Any, seed: int
-) -> Fit | str:
+def _fit_compiled(screened: Screened, settings: SAEM, priors: Any, seed: int) -> Fit | str:
     """Or else why not."""
 
     def attempt(with_blocks: bool) -> Fit:
-        translation = _translated(function, args, kwargs, plate, with_blocks)
+        translation = _translated(screened, with_blocks)
         with running(), torch.random.fork_rng(devices=[]), Progress(None) as progress:
             return TranslatedFit(translation, estimate_translated(translation, settings, priors, seed, progress))
 
@@ -91,38 +82,6 @@ def _fit_compiled(
         return attempt(with_blocks=False)
     except Untranslatable as error:
         return str(error)
-
-
-def _fit_plainly(
-    function: Callable[..., Any],
-    args: tuple,
-    kwargs: dict,
-    plate: str,
-    settings: SAEM,
-    priors: Any,
-    seed: int,
-    reason: str,
-) -> Fit:
-    try:
-        density, dtype = checked_likelihood(function, args, kwargs, plate)
-    except ModelError as error:
-        if "is discrete" not in str(error):
-            raise
-        raise ModelError(
-            f"A function with a discrete latent site must be compiled. This one cannot be, because {reason}."
-        ) from None
-    except RuntimeError as error:
-        if not str(error).startswith("vmap"):
-            raise
-        raise ModelError(f"The function cannot be differentiated, because {reason}.") from None
-    with running(dtype), Progress(None) as progress:
-        density.prior = Prior(density.coordinates, density.coordinates.by_row(priors))
-        warn(f"The function runs in plain torch, far more slowly than it could, because {reason}.", SpeedWarning)
-        estimate = run_saem(density, settings, seed, progress)
-        centre, fixed = estimate.centre.nan_to_num(0.0), torch.Generator(density.device).manual_seed(0)
-        density.check_independent(estimate.theta, centre, centre + 0.3 * normal(centre, fixed), fixed)
-        summary = summarise_plainly(density, estimate, seed, title_of(function))
-    return PlainFit(summary, density, estimate.theta, dtype, reason)
 
 
 @leaving_torch_as_found
@@ -154,10 +113,12 @@ def fit_pyro(
     with own_store(), pyro.poutine.block():
         if priors is _NOT_GIVEN:
             priors = None
-        elif _takes_priors(pyro_model, args, kwargs, priors):
+        elif _takes_priors(pyro_model, args, kwargs, plate, priors):
             kwargs, priors = kwargs | {"priors": priors}, None
-        fit = _fit_compiled(pyro_model, args, kwargs, plate, settings, priors, seed)
-        if isinstance(fit, str):
-            fit = _fit_plainly(pyro_model, args, kwargs, plate, settings, priors, seed, reason=fit)
+        screened = screen(pyro_model, args, kwargs, plate)
+        with SameParameters(screened):
+            fit = _fit_compiled(screened, settings, priors, seed)
+            if isinstance(fit, str):
+                fit = fit_plainly(screened, settings, priors, seed, reason=fit)
     announce(fit._summary)
     return fit

@@ -1,7 +1,6 @@
 """The likelihood of a Pyro function that cannot be compiled: the function itself runs, in plain torch."""
 
 import hashlib
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,17 +8,13 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from .._density.session import running
-from .._errors import ModelError
 from .._estimators.estimate import Estimate
-from .._native.control import hessian
 from .._results.summary import Summary, about_estimates
 from .._samplers.modes import find_modes
-from .._samplers.transitions import normal
-from .density import AllSubjects, PyroDensity, Task, is_normal
+from .density import PyroDensity, Task, is_normal
 from .expansion import PyroExpansion
-from .parameters import Parameters, Recorder
-from .plates import named_layout
+from .parameters import Parameters
+from .plates import Layout
 from .program import Program
 from .sites import Site
 
@@ -30,38 +25,50 @@ def in_double(arguments: Any) -> Any:
     return tree_map_only(Tensor, lambda x: x.double() if x.is_floating_point() else x, arguments)
 
 
+def _elements(program: Program, positions: Tensor) -> list[tuple[str, int]]:
+    """The sites that hold these positions in z, which are one subject's, and how many each holds."""
+    spans = ((name, latent.span) for name, latent in program.latents.items())
+    counts = ((name, int(((positions >= span.start) & (positions < span.stop)).sum())) for name, span in spans)
+    return [(name, count) for name, count in counts if count]
+
+
+def _numbered(counts: list[tuple[str, int]]) -> list[str]:
+    return [f"{name}[{at}]" if count > 1 else name for name, count in counts for at in range(count)]
+
+
+def column_names(program: Program, positions: Tensor) -> list[str]:
+    """Those of one subject's positions in z."""
+    return _numbered(_elements(program, positions))
+
+
 class Likelihood(PyroDensity):
     """theta is the `pyro.param`s, and u the latent values standardised by their prior under theta."""
 
     coordinates: Parameters
 
-    def __init__(self, model: Callable[..., Any], args: tuple, kwargs: dict, found: dict, plate: str, widen: bool):
-        coordinates = self.coordinates = Parameters(found, widen)
-        if widen:
-            args, kwargs = in_double((args, kwargs))
-        start = coordinates.start
-        program = Program(model, args, kwargs, coordinates.values(start))
-        # A coefficient that starts at zero would hide whatever it multiplies.
-        nearby = start + 0.05 * normal(start, torch.Generator(start.device).manual_seed(0))
-        super().__init__(program, named_layout(program, plate, coordinates.values(nearby)))
-        self._order = self.layout.index.flatten().argsort()
+    def __init__(self, program: Program, coordinates: Parameters, layout: Layout) -> None:
+        super().__init__(program, layout)
+        self.coordinates, coordinates.frame = coordinates, self.frame
+        self.observed = [site for site in program.sites.values() if site.observed]
+        self.by_differences = False  # Whether derivatives in theta are taken so.
+        self._order = torch.zeros(program.size, dtype=torch.long, device=self.device)
+        self._order[layout.index.flatten()] = torch.arange(layout.index.numel(), device=self.device)
         self._frames: dict[bytes, tuple[Tensor, Tensor]] = {}
-        coordinates.frame = self.frame
         self.columns, self._natural = self._name_columns()
         self._expanded: PyroExpansion | None = None
 
     def _name_columns(self) -> tuple[list[str], Tensor]:
         """The names of a subject's latent values on their natural scale, and every subject's positions among all."""
-        subject = torch.empty_like(self._order)
+        subject = torch.full_like(self._order, self.size)  # What is not in u comes last.
         subject[self.layout.index] = self.everyone.to(self.device)[:, None]
-        names, owners = [], []
+        counts, owners = [], []
         for name, latent in self.program.latents.items():
             elements = latent.site.shape.numel()
             each = subject[latent.span].view(elements, -1)[:, :1].expand(-1, latent.site.value.numel() // elements)
             owners.append(each.flatten())
-            count = int((each == 0).sum())
-            names += [f"{name}[{at}]" if count > 1 else name for at in range(count)]
-        return names, torch.cat(owners).argsort(stable=True).view(self.size, -1)
+            counts.append((name, int((each == 0).sum())))
+        names = _numbered(counts)
+        return names, torch.cat(owners).argsort(stable=True)[: self.size * len(names)].view(self.size, -1)
 
     def measure_frame(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         centre, spread = (each[self.layout.index] for each in self.program.prior(self.coordinates.values(theta)))
@@ -80,24 +87,38 @@ class Likelihood(PyroDensity):
             self.held = self.frame(theta)
         return super().run(task, theta, draws, subjects, width)
 
+    def spread_out(self, z: Tensor) -> Tensor:
+        """From `[subjects, dimension]` to the program's order."""
+        return z.flatten().index_select(0, self._order)
+
     def at_latent(self, theta: Tensor, z: Tensor) -> dict[str, Site]:
         """One run at unconstrained latent values, `[subjects, dimension]`."""
-        return self.program(z.flatten().index_select(0, self._order), self.coordinates.values(theta))
+        return self.program(self.spread_out(z), self.coordinates.values(theta))
 
     def sites(self, theta: Tensor, u: Tensor) -> tuple[dict[str, Site], Tensor]:
         """Derivatives in theta hold the latent values still."""
         centre, spread = self.held
         return self.at_latent(theta, centre + spread * u), spread.log().sum()
 
+    def values_of(self, sites: dict[str, Site]) -> Tensor:
+        return self.program.flat({name: site.value for name, site in sites.items()})[self._natural]
+
+    def natural(self, theta: Tensor, z: Tensor) -> Tensor:
+        """`[subjects, columns]`."""
+        return self.values_of(self.at_latent(theta, z))
+
     def individual(self, theta: Tensor, u: Tensor, subjects: Tensor | None = None) -> Tensor:
         """The latent values on their natural scale."""
+        centre, spread = self.frame(theta)
+        return self.run(lambda _, theta, u: self.natural(theta, centre + spread * u), theta, u, subjects)
 
-        def values(_: AllSubjects, theta: Tensor, u: Tensor) -> Tensor:
-            return self.program.flat({name: site.value for name, site in self.sites(theta, u)[0].items()})[
-                self._natural
-            ]
+    def shown(self, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """What the user sees of these `columns`."""
+        return columns
 
-        return self.run(values, theta, u, subjects)
+    def summarised(self, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Likewise, of their values at the mode together with their `mean_` and `sd_`."""
+        return self.shown(columns)
 
     def expand(self, theta: Tensor) -> PyroExpansion:
         if self._expanded is None or self._expanded.theta is not theta:
@@ -107,66 +128,10 @@ class Likelihood(PyroDensity):
     def derivatives_failed(self) -> bool:
         return False  # Those in theta are always taken in forward mode.
 
-    def check(self, theta: Tensor, u: Tensor, generator: torch.Generator) -> None:
-        """Compare the derivatives at `u`, `[subjects, 2, dimension]`, with differences, and choose their mode."""
-        self.check_independent(theta, u[:, 0], u[:, 1], generator)
-        outputs = self.run(_slopes, theta, u, width=4).flatten(0, 1)
-        outputs = outputs[outputs[:, 0].isfinite()]
-        tolerance = 1e-3 if self.program.rounding < 1e-6 else 0.1
-        # A difference may straddle a kink now and then.
-        agree = torch.isclose(outputs[:, 1:4], outputs[:, 4:], tolerance, tolerance).double().mean(0) >= 0.75
-        if not agree[:2].all():
-            raise ModelError(
-                "The model's derivatives do not match its values. Keep parameters and latent values in torch: no "
-                "float(), .item(), .detach(), math or numpy on them. Use torch.linalg.cholesky or inv in place of "
-                "solve, det and slogdet, whose batched derivatives torch gets wrong."
-            )
-        self.reverse &= bool(agree[2] and outputs[:, 3].isfinite().all())
 
-
-def _slopes(subject: AllSubjects, theta: Tensor, draw: Tensor) -> Tensor:
-    """The value; two derivatives along a line through theta and u, and one in u alone; then the same by differences."""
-    u = draw
-    direction = torch.arange(1, len(theta) + 1, device=theta.device).sin() * theta.abs().clamp(0.1, 0.5)
-    step = u.new_full((1,), 1e-5 if subject.density.program.rounding < 1e-6 else 1e-2)
-
-    def along(step: Tensor) -> tuple[Tensor, Tensor]:
-        return subject.log_joint(theta + step * direction, u + 0.3 * step), u[:, :0]
-
-    def in_u(u: Tensor) -> Tensor:
-        return subject.log_joint(theta, u)
-
-    (value, first, second, _), above, below = (hessian(along, at) for at in (0 * step, step, -step))
-    derived = [first[:, 0], second[:, 0, 0], subject.gradient(in_u, u)[0].sum(1)]
-    differences = [above[0] - below[0], (above[1] - below[1])[:, 0], in_u(u + step) - in_u(u - step)]
-    return torch.stack([value, *derived, *(each / (2 * step) for each in differences)], 1)
-
-
-def checked_likelihood(
-    model: Callable[..., Any], args: tuple, kwargs: dict, plate: str
-) -> tuple[Likelihood, torch.dtype]:
-    density, dtype = _likelihood(model, args, kwargs, plate)
-    with running(dtype):
-        start, fixed = density.coordinates.start, torch.Generator(density.device).manual_seed(0)
-        spread = density.frame(start)[1].expand(density.size, -1)
-        density.check(start, density.starts(start, 3, fixed, spread)[:, 1:], fixed)
-    return density, dtype
-
-
-def _likelihood(model: Callable[..., Any], args: tuple, kwargs: dict, plate: str) -> tuple[Likelihood, torch.dtype]:
-    """In float64 if the model can run in it, and with the default dtype that it needs."""
-    own = torch.get_default_dtype()
-    with running(own), Recorder() as recorder:
-        Program(model, args, kwargs)
-    try:
-        with running():
-            return Likelihood(model, args, kwargs, recorder.found, plate, widen=True), torch.float64
-    except RuntimeError:  # It multiplies by a float32 matrix that is not among its arguments.
-        with running(own):
-            return Likelihood(model, args, kwargs, recorder.found, plate, widen=False), own
-
-
-def summarise_plainly(density: Likelihood, estimate: Estimate, seed: int, title: str) -> Summary:
+def summarise_plainly(
+    density: Likelihood, estimate: Estimate, seed: int, title: str, ids: np.ndarray | None
+) -> Summary:
     program, theta = density.program, estimate.theta
     modes = find_modes(density, theta, estimate.centre.nan_to_num(0.0)[:, None], tolerance=program.rounding).centre
     individual = dict(zip(density.columns, density.individual(theta, modes)[:, 0].T.cpu().numpy()))
@@ -174,7 +139,7 @@ def summarise_plainly(density: Likelihood, estimate: Estimate, seed: int, title:
         names = [f"{moment}_{name}" for moment in ("mean", "sd") for name in density.columns]
         individual |= dict(zip(names, estimate.moments.T.cpu().numpy()))
     observations, normals = [np.empty(0)], 0
-    for site in (site for site in program.sites.values() if site.observed):
+    for site in density.observed:
         values = torch.as_tensor(site.value).expand(site.log_prob.shape + site.fn.event_shape)
         observations.append(values[site.weighted(torch.ones_like(site.log_prob)) != 0].double().flatten().cpu().numpy())
         normals += len(observations[-1]) * is_normal(site)
@@ -190,8 +155,8 @@ def summarise_plainly(density: Likelihood, estimate: Estimate, seed: int, title:
         data_digest=hashlib.sha256(outcomes.tobytes()).hexdigest(),
         notes=list(estimate.notes),
         id_name=density.layout.plate,
-        ids=np.arange(density.size),
-        individual=individual,
+        ids=np.arange(density.size) if ids is None else ids,
+        individual=density.summarised(individual),
         each_loglik=estimate.each_loglik.cpu().numpy(),
         modes=(modes[:, 0] * density.frame(theta)[1]).cpu().numpy(),
         **about_estimates(density, estimate),

@@ -16,7 +16,10 @@ from torch.distributions import Distribution, Transform, transform_to
 from .._density.coordinates import Coordinate, Coordinates
 from .._errors import ModelError
 from .._model.links import IDENTITY, LOG, Link
+from .._samplers.transitions import normal
 from .sites import bijection
+
+Found = dict[str, tuple[Tensor, Any]]  # Each parameter's first value and constraint, by name.
 
 
 class Recorder(Messenger):
@@ -24,10 +27,12 @@ class Recorder(Messenger):
 
     def __init__(self) -> None:
         super().__init__()
-        self.found: dict[str, tuple[Tensor, Any]] = {}
+        self.found: Found = {}
+        self.names: set[str] = set()  # Also those of frozen weights, and second names.
 
     def _pyro_post_param(self, message: Any) -> None:
         name, given = message["name"], message["args"][1:2]
+        self.names.add(name)
         constraint = pyro.get_param_store()._constraints.get(name, message["kwargs"].get("constraint"))
         if given and isinstance(given[0], torch.nn.Parameter) and constraint is constraints.real:
             # A module inside another is announced under two names.
@@ -111,13 +116,18 @@ class Parameters(Coordinates):
 
     frame: Callable[[Tensor], tuple[Tensor, Tensor]]
 
-    def __init__(self, found: dict[str, tuple[Tensor, Any]], widen: bool) -> None:
+    def __init__(self, found: Found, widen: bool) -> None:
         if not found:
             raise ModelError("The model has no pyro.param to fit. Declare the population parameters with pyro.param.")
         described = [_describe(name, value, constraint, widen) for name, (value, constraint) in found.items()]
         self.parameters = [parameter for parameter, _ in described]
         self.found = found  # Their ids are keys, so they must stay alive.
         super().__init__([entry for _, entries in described for entry in entries], self.parameters[0].line.device)
+
+    @property
+    def nearby(self) -> Tensor:
+        """A theta of no special kind. A coefficient that starts at zero would hide whatever it multiplies."""
+        return self.start + 0.05 * normal(self.start, torch.Generator(self.device).manual_seed(0))
 
     def _split(self, theta: Tensor) -> list[tuple[Parameter, Tensor]]:
         parts = theta.split([len(parameter.free) for parameter in self.parameters], -1)

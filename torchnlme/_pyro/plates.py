@@ -13,7 +13,7 @@ from torch import Tensor
 from .._errors import ModelError, listed
 from .program import Latent, Program, changed
 from .rewrite import Values
-from .sites import Site
+from .sites import Site, turn_of
 
 
 @dataclass
@@ -77,14 +77,13 @@ def _members(latent: Latent, plate: str | int) -> Tensor:
     """Each element's subject, or -1. A number in place of a plate stands for a first dimension of that size."""
     site = latent.site
     if isinstance(plate, int):
-        axis, counters = (0 if site.shape[:1] == (plate,) else None), []
+        axis, turns = (0 if site.shape[:1] == (plate,) else None), []
     else:
         axis = _axis(site, plate, len(site.shape))
-        counters = [frame.counter for frame in site.plates if frame.name == plate and not frame.vectorized]
+        turns = [turn_of(frame) for frame in site.plates if frame.name == plate and not frame.vectorized]
     if axis is not None:
         return _along(latent.shape, axis, latent.centre).flatten()
-    # A plate that is a Python loop counts from 1.
-    return torch.full((latent.shape.numel(),), counters[0] - 1 if counters else -1, device=latent.centre.device)
+    return torch.full((latent.shape.numel(),), turns[0] if turns else -1, device=latent.centre.device)
 
 
 def _index(program: Program, plate: str | int) -> Tensor | None:

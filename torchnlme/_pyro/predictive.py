@@ -9,7 +9,7 @@ from torch import Tensor
 from .._density.memory_checks import check_memory, remembered
 from .._density.model_density import ModelDensity
 from .._density.session import running
-from .._errors import ModelError
+from .._errors import UndefinedError
 from .._model.hazard import Events
 from .._native.state import leaving_torch_as_found
 from .._results.classes import picked
@@ -43,11 +43,9 @@ def _draw_where_defined(density: ModelDensity, inputs: Tensor) -> np.ndarray:
     """A draw at which the model is undefined gets NaN. Even given a posterior, `Predictive` first tries the prior."""
     try:
         return _draw(density, inputs)
-    except ModelError as error:
-        if "gives NaN" not in str(error):
-            raise
-    if inputs.shape[1] == 1:
-        return np.full((len(density.records), 1), np.nan)
+    except UndefinedError:
+        if inputs.shape[1] == 1:
+            return np.full((len(density.records), 1), np.nan)
     return np.hstack([_draw_where_defined(density, half) for half in inputs.chunk(2, 1)])
 
 

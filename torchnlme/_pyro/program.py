@@ -1,21 +1,20 @@
 """A Pyro function as a plain function: from one vector of unconstrained latent values, `z`, to its sites' densities."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Set
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch.distributions import Transform
 
 from .._errors import ModelError, listed
-from .enumeration import ADVICE, Enumeration, Plan, agree, pooled, support
+from .enumeration import ADVICE, Enumeration, Plan, agree, pooled
+from .intercepting import Intercepting
 from .rewrite import Rewrite, Values
-from .sites import Site, bijection, location_and_scale, median_and_spread
+from .sites import Indexed, Site, bijection, listed_values, location_and_scale, median_and_spread
 
 Choose = Callable[[Site, Transform], Tensor]
 Hold = Callable[[Site, Tensor], Tensor]  # From a discrete site and its support, each element's position in that.
@@ -23,36 +22,30 @@ Hold = Callable[[Site, Tensor], Tensor]  # From a discrete site and its support,
 _ENUMERATION_CHECKS = 4
 
 
-class _Run(Messenger):
-    """Discrete latent sites are enumerated, or held at one value, or without either refused."""
+class _Run(Intercepting):
+    """Discrete latent sites are enumerated, or held at one value, or given a place in z, or else refused."""
 
-    def __init__(self, choose: Choose, values: Values, unmasked: set[str], discrete: Enumeration | Hold | None) -> None:
-        super().__init__()
-        self.discrete = discrete
-        self.choose, self.values, self.unmasked = choose, values, unmasked
+    def __init__(
+        self, choose: Choose, values: Values, unmasked: Set[str], discrete: Enumeration | Hold | None, indexes: bool
+    ) -> None:
+        super().__init__(values)
+        self.choose, self.unmasked, self.discrete, self.indexes = choose, unmasked, discrete, indexes
         self.sites: dict[str, Site] = {}
 
-    def _pyro_param(self, message: Any) -> None:
-        if message["name"] in self.values:
-            message["value"] = self.values[message["name"]]
-
-    def _pyro_sample(self, message: Any) -> None:
-        name, fn = message["name"], message["fn"]
-        message["stop"] = True
-        if site_is_subsample(message):
-            if message["value"] is None and fn.subsample_size is not None and fn.subsample_size < fn.size:
-                raise ModelError(f"The plate {name!r} draws a random subsample. Remove its subsample_size.")
-            return
-        if name in self.sites:
-            raise ModelError(f"Two sample sites are called {name!r}. Rename one.")
+    def _visit(self, site: Site, message: Any) -> None:
+        name, fn = site.name, message["fn"]
         if "_enumerate_dim" in message["infer"]:
             raise ModelError(f"The site {name!r} is enumerated already. Take poutine.enum off the model.")
-        site = Site.of(message)
         if site.observed and site.mask is False:
             return
+        if name in self.unmasked:
+            site.mask = True
+        if self.indexes and not site.observed and site.fn.has_enumerate_support:
+            site.fn = Indexed(name, site.fn)
         continuous = not site.observed and not (self.discrete and fn.has_enumerate_support)
         if continuous:
-            message["value"] = self._continuous(site)
+            value = self._continuous(site)
+            message["value"] = site.fn.pick(value) if isinstance(site.fn, Indexed) else value
         else:
             if not site.observed:
                 site.value = message["value"] = self._discrete(site, message)
@@ -66,11 +59,11 @@ class _Run(Messenger):
         if isinstance(self.discrete, Enumeration):
             return self.discrete.values(site, message["fn"], message["infer"])
         assert self.discrete is not None
-        values = support(message["fn"])
+        values = listed_values(site.name, message["fn"])
         return values[self.discrete(site, values)]
 
     def _continuous(self, site: Site) -> Tensor:
-        transform = _transform(site, self.discrete is not None)
+        transform = _transform(site)
         if isinstance(self.discrete, Enumeration):
             site.shape = self.discrete.plan.shapes.get(site.name, site.shape)
         z = self.choose(site, transform)
@@ -79,7 +72,6 @@ class _Run(Messenger):
             raise ModelError(
                 f"The support of {site.name!r} depends on a discrete site. Sample it on a fixed range, and rescale it."
             )
-        site.mask = True if site.name in self.unmasked else site.mask
         volume = transform.log_abs_det_jacobian(z, site.value)
         if volume.ndim > len(site.shape):
             volume = volume.flatten(len(site.shape)).sum(-1)
@@ -87,14 +79,13 @@ class _Run(Messenger):
         return site.value
 
 
-def _transform(site: Site, enumerates: bool) -> Transform:
+def _transform(site: Site) -> Transform:
     support = site.fn.support
     if support.is_discrete:
-        why = "its values cannot be listed" if enumerates else "only continuous ones can be integrated out"
-        instead = "Give it a finite support, and a plate in place of to_event; or sum" if enumerates else "Sum"
         raise ModelError(
-            f"The latent site {site.name!r} is discrete ({type(site.fn).__name__}), and {why}. "
-            f"{instead} it out, with MixtureSameFamily or with logsumexp in a pyro.factor."
+            f"The latent site {site.name!r} is discrete ({type(site.fn).__name__}), and its values cannot be listed. "
+            "Give it a finite support, and a plate in place of to_event; or sum it out, with MixtureSameFamily or "
+            "with logsumexp in a pyro.factor."
         )
     try:
         return bijection(support)
@@ -124,6 +115,7 @@ class Program:
     """Build and use it inside `running`. `centre` and `spread` are the prior's, for each element of z.
 
     If it `enumerates`, discrete latent sites are summed out, and `discrete` has the number of values of each.
+    If it `indexes` them instead, z holds the position of each one's value. The masks of `unmasked` sites are ignored.
     """
 
     def __init__(
@@ -134,6 +126,8 @@ class Program:
         values: Values | None = None,
         *,
         enumerates: bool = False,
+        indexes: bool = False,
+        unmasked: Set[str] = frozenset(),
     ) -> None:
         self.model, self.args, self.kwargs, self.values = model, args, kwargs, values or {}
         self.rewrites = any(isinstance(key, int) for key in self.values)
@@ -141,7 +135,7 @@ class Program:
         self.size = 0
         self.discrete: dict[str, int] = {}
         self._plan: Plan | None = None
-        self._unmasked: set[str] = set()
+        self._indexes, self.unmasked = indexes, unmasked
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
             self.sites = self._run(self._discover, self.values, discrete=self._note_discrete if enumerates else None)
@@ -167,7 +161,7 @@ class Program:
     ) -> dict[str, Site]:
         if discrete is None and self._plan is not None:
             discrete = Enumeration(self._plan)
-        run = _Run(choose, values, self._unmasked, discrete)
+        run = _Run(choose, values, self.unmasked, discrete, self._indexes)
         with Rewrite(values, z) if self.rewrites else nullcontext(), run:
             self.model(*self.args, **self.kwargs)
         return run.sites | discrete.summed() if isinstance(discrete, Enumeration) else run.sites
@@ -260,9 +254,10 @@ class Program:
             raise self._changing(sites.keys() ^ self.sites.keys())
         return sites
 
-    def __call__(self, z: Tensor, values: Values | None = None) -> dict[str, Site]:
-        """A latent site's log density is that of its unconstrained value."""
-        return self.choosing(lambda site, _: self.latent(site).part(z), values, z)
+    def __call__(self, z: Tensor, values: Values | None = None, given: Values | None = None) -> dict[str, Site]:
+        """A latent site's log density is that of its unconstrained value, which is in z unless it is `given`."""
+        given = given or {}
+        return self.choosing(lambda site, _: given.get(site.name, self.latent(site).part(z)), values, z)
 
     def prior(
         self, values: Values | None = None, given: Values | None = None, member: int | None = None
@@ -324,7 +319,7 @@ class Program:
                 others = [key for key in before if key != name]
                 if not any(changed(before[key].log_prob, after[key].log_prob).any() for key in others):
                     unused.add(name)
-        self._unmasked = unused
+        self.unmasked = self.unmasked | unused
 
 
 def _support(site: Site) -> Any:

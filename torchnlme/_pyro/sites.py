@@ -10,6 +10,8 @@ from pyro.distributions.torch_distribution import ExpandedDistribution, MaskedDi
 from torch import Tensor
 from torch import distributions as dist
 
+from .._errors import ModelError
+
 _PRIOR_DRAWS = 101
 _VAGUE = 10.0  # A prior this wide on a log or logit scale says nothing about where to start.
 _SHIFTED = (dist.Normal, dist.LogNormal, dist.StudentT, dist.Cauchy, dist.Laplace, pyro.distributions.Logistic)
@@ -65,15 +67,53 @@ class Site:
             return None
 
     def score(self) -> Tensor:
-        if type(self.fn).log_prob is dist.Bernoulli.log_prob:  # Torch's own has no second derivative in forward mode.
-            return self.weighted(self.value * self.fn.logits - torch.nn.functional.softplus(self.fn.logits, 1, 40))
-        log_prob = self.fn.log_prob(self.value)
+        log_prob = _log_prob(self.fn, self.value)
         # Without validation, log_prob does not notice that a bound has moved past an observation.
         if self.observed and isinstance(self.fn, (dist.Pareto, dist.TransformedDistribution)):
             possible = self.possible()
             if possible is not None and possible.ndim <= log_prob.ndim:
                 log_prob = torch.where(possible, log_prob, -torch.inf)
         return self.weighted(log_prob)
+
+
+def _log_prob(fn: Any, value: Tensor) -> Tensor:
+    if type(fn).log_prob is dist.Bernoulli.log_prob:  # Torch's own has no second derivative in forward mode.
+        return value * fn.logits - torch.nn.functional.softplus(fn.logits, 1, 40)
+    return fn.log_prob(value)
+
+
+def turn_of(frame: Any) -> int:
+    """Which member a plate that is a Python loop has reached. Pyro counts from 1, and on through a second loop."""
+    return (frame.counter - 1) % frame.size
+
+
+def listed_values(name: str, fn: Any) -> Tensor:
+    """`[values, *event]`"""
+    try:
+        return fn.enumerate_support(expand=False).reshape(-1, *fn.event_shape)
+    except NotImplementedError:
+        raise ModelError(
+            f"The elements of the discrete site {name!r} do not all have the same values. Use a Categorical, and give "
+            "a probability of 0 to those that cannot occur."
+        ) from None
+
+
+class Indexed(dist.Normal):
+    """A discrete distribution as one on the line: a number stands for the value whose position is nearest to it.
+
+    Its location and scale only say how far to move it in order to see which terms it changes.
+    """
+
+    def __init__(self, name: str, discrete: Any) -> None:
+        self._discrete, self.values = discrete, listed_values(name, discrete)
+        last = torch.tensor(len(self.values) - 1.0, device=self.values.device)
+        super().__init__(last / 2, (last + 1) / 3, validate_args=False)
+
+    def pick(self, z: Tensor) -> Tensor:
+        return self.values[z.detach().round().clamp(0, len(self.values) - 1).long()]
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return _log_prob(self._discrete, self.pick(value))
 
 
 class _CorrCholesky(dist.CorrCholeskyTransform):
@@ -94,6 +134,8 @@ class _CorrCholesky(dist.CorrCholeskyTransform):
 
 
 def bijection(support: Any) -> dist.Transform:
+    if type(support).__name__ == "MixtureSameFamilyConstraint":  # Torch has no map for it.
+        support = support.base_constraint
     transform = dist.biject_to(support)
     parts = transform.parts if isinstance(transform, dist.ComposeTransform) else [transform]
     if parts and isinstance(parts[0], dist.CorrCholeskyTransform):

@@ -14,7 +14,7 @@ from .._data import Records
 from .._density.model_density import ModelDensity
 from .._density.population import Inputs
 from .._density.subject import ModelSubject
-from .._errors import ModelError
+from .._errors import UndefinedError
 
 
 def arguments(distribution: Any) -> tuple[type, list[str]] | None:
@@ -93,6 +93,6 @@ def sample_plainly(key: Any, subject: ModelSubject, inputs: Inputs) -> Tensor:
 
 def refuse_undefined(records: Records, rows: np.ndarray, values: np.ndarray) -> None:
     for row in rows[np.isnan(values).any(tuple(range(1, values.ndim)))][:1]:
-        raise ModelError(
+        raise UndefinedError(
             f"{records.where(row)}: the model gives NaN for some simulated subjects. Check its values there."
         )

@@ -85,6 +85,16 @@ def _weighted(site: Site) -> Law:
     return Law(loc, scale, transform, log_weight)
 
 
+def check_arguments(site: Site) -> None:
+    """A law also makes sense where the distribution does not, as with a negative SD, so a search could end there."""
+    fn = site.fn
+    while fn is not None:
+        for name, constraint in fn.arg_constraints.items():
+            if constraint is dist.constraints.positive and name in vars(fn) and (vars(fn)[name] < 0).any():
+                raise Untranslatable(f"the {name} of {site.name!r} turns negative. Give its parameter a constraint")
+        fn = getattr(fn, "base_dist", None)
+
+
 def law_of(site: Site) -> Law:
     fn, shape = site.fn, site.shape + site.fn.event_shape
     if is_plain(fn, dist.Normal):

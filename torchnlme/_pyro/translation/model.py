@@ -74,7 +74,8 @@ def records_of(reading: Reading, endpoints: list[Endpoint]) -> Records:
         kept[endpoint.rows] = False
     for number, endpoint in enumerate(endpoints):
         which[endpoint.rows], kept[endpoint.rows] = number, True
-    columns = [Column(labels["id"], reading.subject[kept].astype(float)), Column(labels["y"], reading.y[kept])]
+    ids = np.arange(reading.subject[-1] + 1) if reading.call.ids is None else reading.call.ids
+    columns = [Column(labels["id"], ids[reading.subject[kept]].astype(float)), Column(labels["y"], reading.y[kept])]
     if len(endpoints) > 1:
         columns.append(Column(labels["endpoint"], which[kept], [each.name for each in endpoints]))
     else:
@@ -90,7 +91,7 @@ def records_of(reading: Reading, endpoints: list[Endpoint]) -> Records:
         rows=reading.position[kept],
         columns={key(column.name): column for column in columns},
         roles={role: key(name) for role, name in labels.items()},
-        ids=np.arange(reading.subject[-1] + 1),
+        ids=ids,
         subject=reading.subject[kept],
         evid=np.zeros(kept.sum(), dtype=int),
         scored=~np.isnan(which[kept]),

@@ -13,14 +13,13 @@ from torch import Tensor
 
 from ..parameters import Parameters
 from ..rewrite import Rewrite
+from ..summing import MOST_CLASSES
 from .columns import Columns, Reader, unused
 from .expressions import Expressions
 from .operations import Untranslatable
 from .outcomes import Family
 from .run import Rows, Run, Source
 from .tape import NOBODY, Elements, Kind, Tape
-
-_MOST_CLASSES = 32
 
 
 def signature_of(function: Callable[..., Any]) -> inspect.Signature:
@@ -40,6 +39,7 @@ class Call(NamedTuple):
     kwargs: dict
     plate: str
     parameters: Parameters
+    ids: np.ndarray | None  # The subjects', unless those are their positions.
     changing: frozenset[str] = frozenset()  # The observed sites whose family or mask depends on the class.
 
     def run(self, theta: Tensor, classes: np.ndarray, tape: Tape | None = None, u: Tensor | None = None) -> Run:
@@ -183,8 +183,8 @@ def read_function(call: Call) -> Reading:
     if not first.size or not any(each.source == "observed" and len(each.y) for each in first.rows):
         raise Untranslatable("it has no latent site in the plate, or no observation. Add one")
     mixtures = {name: int(sizes.max()) for name, sizes in zip(first.classes.names, first.classes.values)}
-    if math.prod(mixtures.values()) > _MOST_CLASSES:
-        raise Untranslatable(f"a subject's discrete sites have more than {_MOST_CLASSES} joint values. Sum some out")
+    if math.prod(mixtures.values()) > MOST_CLASSES:
+        raise Untranslatable(f"a subject's discrete sites have more than {MOST_CLASSES} joint values. Sum some out")
     recorded += [_record(call, member) for member in list(itertools.product(*map(range, mixtures.values())))[1:]]
     if changing := {site for each in recorded[1:] for site in _changing(first, each.run)}:
         if call.changing:

@@ -8,14 +8,13 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import torch
-from pyro.poutine.messenger import Messenger
-from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ..density import is_normal
+from ..intercepting import Intercepting
 from ..rewrite import Values
-from ..sites import Site
-from .effects import is_plain, law_of
+from ..sites import Site, listed_values, turn_of
+from .effects import check_arguments, is_plain, law_of
 from .operations import Untranslatable
 from .outcomes import TERM, Family, family_of
 from .tape import NOBODY, Kind, Tape
@@ -86,7 +85,12 @@ def _unequal() -> Untranslatable:
     return Untranslatable("the subjects differ in their latent sites. Give each the same ones")
 
 
-class Run(Messenger):
+def _size(site: Site, frame: Any) -> int:
+    """A plate that is not told its size has that of its sites."""
+    return frame.size if frame.size > 0 else site.shape[frame.dim - site.inner]
+
+
+class Run(Intercepting):
     """`u` is the standardised effects, `[subjects, effects]`, and `classes` is `[subjects or 1, discrete sites]`.
 
     A site beyond those is in class 0. The `changing` sites give a term for every element, which is 0 if it is masked.
@@ -101,8 +105,8 @@ class Run(Messenger):
         tape: Tape | None,
         u: Tensor | None,
     ) -> None:
-        super().__init__()
-        self._plate, self._values, self._tape, self._u = plate, values, tape, u
+        super().__init__(values)
+        self._plate, self._tape, self._u = plate, tape, u
         self._given_classes, self._changing = classes, changing
         self.size = 0  # subjects
         self.rows: list[Rows] = []
@@ -112,23 +116,9 @@ class Run(Messenger):
         self.classes = Slots()  # How many there are.
         self.outcomes: list[np.ndarray] = []  # Every observed value,
         self.n_normal = 0  # and how many are normal.
-        self._seen: set[str] = set()
 
-    def _pyro_param(self, message: Any) -> None:
-        if message["name"] in self._values:
-            message["value"] = self._values[message["name"]]
-
-    def _pyro_sample(self, message: Any) -> None:
-        name, fn = message["name"], message["fn"]
-        message["stop"] = True
-        if site_is_subsample(message):
-            if message["value"] is None and fn.subsample_size is not None and fn.subsample_size < fn.size:
-                raise Untranslatable(f"the plate {name!r} draws a random subsample. Remove its subsample_size")
-            return
-        if name in self._seen:
-            raise Untranslatable(f"two sample sites are called {name!r}. Rename one")
-        self._seen.add(name)
-        site = Site.of(message)
+    def _visit(self, site: Site, message: Any) -> None:
+        name = site.name
         if self._tape is not None and self._tape.is_live(site.mask):
             raise Untranslatable(f"the mask of {name!r} depends on a parameter or a latent value. Use torch.where")
         if site.observed:
@@ -147,9 +137,9 @@ class Run(Messenger):
         """That of each element of a tensor that has the site's dimensions, and then `events` more."""
         frame = self._frame(site)
         if frame is None or not frame.vectorized:
-            return np.full(math.prod(shape), NOBODY if frame is None else frame.counter - 1)
+            return np.full(math.prod(shape), NOBODY if frame is None else turn_of(frame))
         to_the_right = site.inner + events - frame.dim - 1
-        return np.broadcast_to(np.arange(frame.size).reshape(-1, *[1] * to_the_right), shape).ravel()
+        return np.broadcast_to(np.arange(_size(site, frame)).reshape(-1, *[1] * to_the_right), shape).ravel()
 
     def _note(self, tensor: Tensor) -> np.ndarray:
         if self._tape is None:
@@ -200,15 +190,15 @@ class Run(Messenger):
         frame = self._frame(site)
         if frame is None:
             raise Untranslatable(f"the latent site {site.name!r} lies outside the plate. Make it a pyro.param")
-        if not np.all(np.asarray(site.mask)) or isinstance(site.scale, Tensor) or site.scale != 1:
-            raise Untranslatable(f"the latent site {site.name!r} is masked or scaled. Do that to observed sites only")
-        self.size = frame.size
+        if not np.all(np.asarray(site.mask)):
+            raise Untranslatable(f"the latent site {site.name!r} is masked. Mask observed sites only")
+        self.size = _size(site, frame)
 
     def _discrete(self, site: Site) -> Tensor:
         subjects = self._subjects(site, site.shape)
         if not site.fn.has_enumerate_support or site.fn.event_shape:
             raise Untranslatable(f"the latent site {site.name!r} has no short list of values. Use a Categorical")
-        support = site.fn.enumerate_support(expand=False).flatten()
+        support = listed_values(site.name, site.fn)
         slots = self.classes.add(site.name, subjects, self.size, np.full(len(subjects), len(support)))
         given = np.pad(self._given_classes, ((0, 0), (0, len(self.classes.values))))
         site.value = support[torch.from_numpy(given[subjects % len(given), slots])].view(site.shape)
@@ -221,6 +211,7 @@ class Run(Messenger):
         subjects = self._subjects(site, law.loc.shape, law.loc.ndim - len(site.shape))
         if self._tape is None:
             assert self._u is not None
+            check_arguments(site)
             u = self._u[subjects.copy(), self.effects.add(site.name, subjects, self.size)]
             effects = law.loc + law.scale * u.view(law.loc.shape).to(law.loc.dtype)
         else:
