@@ -54,6 +54,7 @@ def test_a_discrete_site_is_summed_out(function):
     shares = joint(torch.tensor(fit.estimates.loc[names, "estimate"].to_numpy())).softmax(1)[:, 1].numpy()
     np.testing.assert_allclose(fit.individual["probability_high[1]"], shares, atol=0.03)
     assert (fit.individual["high"] == (shares > 0.5))[np.abs(shares - 0.5) > 0.05].all()
+    np.testing.assert_allclose(fit.conditional_draws(400)["high"].groupby("subjects").mean(), shares, atol=0.1)
     assert "160 observations" in repr(fit)
 
 

@@ -76,9 +76,13 @@ class PyroExpansion(Expansion):
 
     def gradient(self, inputs: Tensor, subjects: Tensor | None) -> Tensor:
         """Every subject must have the same theta in each draw."""
-        density, size = self._density, len(self.slots)
+        return self.gradient_of(self._density, inputs, subjects)
+
+    def gradient_of(self, density: "Likelihood", inputs: Tensor, subjects: Tensor | None) -> Tensor:
+        """Of a density that has the same frame."""
+        size = len(self.slots)
         thetas, z = inputs[0, :, size:], inputs[..., :size]
-        function = partial(self._log_likelihood, *self._frame_slopes)
+        function = partial(self._log_likelihood, density, *self._frame_slopes)
         if not density.by_differences:
             return density.run(partial(_by_forward_mode, function), thetas, z, subjects, inputs.shape[2])
         # The draws have few values of theta between them. Each stays a plain tensor, on which `if` and .item() work.
@@ -89,13 +93,17 @@ class PyroExpansion(Expansion):
             results[:, which == number] = density.run(task, theta, z[:, which == number], subjects, size)
         return results
 
-    def _log_likelihood(self, centre_slopes: Tensor, spread_slopes: Tensor, theta: Tensor, z: Tensor) -> Tensor:
+    def _log_likelihood(
+        self, density: "Likelihood", centre_slopes: Tensor, spread_slopes: Tensor, theta: Tensor, z: Tensor
+    ) -> Tensor:
         spread = self._spread + spread_slopes @ (theta - self.theta)
         u = (z - self._centre - centre_slopes @ (theta - self.theta)) / spread
         frame = -(0.5 * u * u + spread.log() + 0.5 * math.log(2 * math.pi)).sum(1)
-        return self._density.layout.total(self._density.at_latent(theta, z)) - frame
+        return density.layout.total(density.at_latent(theta, z)) - frame
+
+    def standardised(self, inputs: Tensor, subjects: Tensor | None) -> Tensor:
+        size = len(self.slots)
+        return (inputs[..., :size] - self.mean(subjects)[:, None, :size]) / self._spread
 
     def individual(self, inputs: Tensor, subjects: Tensor | None) -> Tensor:
-        size = len(self.slots)
-        u = (inputs[..., :size] - self.mean(subjects)[:, None, :size]) / self._spread
-        return self._density.individual(self.theta, u, subjects)
+        return self._density.individual(self.theta, self.standardised(inputs, subjects), subjects)

@@ -14,17 +14,16 @@ from torch import Tensor
 
 from .._data import Source
 from .._density.session import running
-from .._estimators.run import seeded
 from .._model.model import Model
 from .._native.state import leaving_torch_as_found
 from .._results.classes import class_columns
-from .._results.draws import as_table, draw_effects, quality
+from .._results.draws import as_table, quality
 from .._results.fit import Fit, Kind
 from .._results.forecast import Forecast
 from .._results.origin import ITEMS, Origin
 from .._results.summary import Summary
-from .likelihood import Likelihood
 from .parameters import Parameters
+from .plain_results import PlainDensity, drawn_columns
 from .rewrite import Rewrite, Values
 from .translation.estimating import Estimated, draw, latent_values, moments
 from .translation.outcomes import TERM
@@ -96,7 +95,7 @@ class PlainFit(Fit):
         self,
         summary: Summary,
         function: Callable[..., Any],
-        density: Likelihood,
+        density: PlainDensity,
         theta: Tensor,
         dtype: torch.dtype,
         reason: str,
@@ -125,10 +124,8 @@ class PlainFit(Fit):
     def conditional_draws(self, draws: int = 1000, *, seed: int = 0) -> pd.DataFrame:
         density, theta, dtype = self._pyro
         with own_store(), running(dtype):
-            drawn = draw_effects(density, theta, draws, seeded(density, seed))
-            values = density.individual(theta, drawn.u).movedim(-1, 0).cpu().numpy()
-        columns = density.shown(dict(zip(density.columns, values))) | quality(drawn)
-        return as_table(columns, self._summary.ids, density.layout.plate, draws)
+            columns = drawn_columns(density, theta, draws, seed)
+        return as_table(columns, self._summary.ids, self._summary.id_name, draws)
 
 
 class TranslatedFit(Fit):

@@ -1,17 +1,12 @@
 """The likelihood of a Pyro function that cannot be compiled: the function itself runs, in plain torch."""
 
-import hashlib
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from .._estimators.estimate import Estimate
-from .._results.summary import Summary, about_estimates
-from .._samplers.modes import find_modes
-from .density import PyroDensity, Task, is_normal
+from .density import AllSubjects, PyroDensity, Task
 from .expansion import PyroExpansion
 from .parameters import Parameters
 from .plates import Layout
@@ -100,25 +95,14 @@ class Likelihood(PyroDensity):
         centre, spread = self.held
         return self.at_latent(theta, centre + spread * u), spread.log().sum()
 
-    def values_of(self, sites: dict[str, Site]) -> Tensor:
-        return self.program.flat({name: site.value for name, site in sites.items()})[self._natural]
-
-    def natural(self, theta: Tensor, z: Tensor) -> Tensor:
-        """`[subjects, columns]`."""
-        return self.values_of(self.at_latent(theta, z))
-
     def individual(self, theta: Tensor, u: Tensor, subjects: Tensor | None = None) -> Tensor:
         """The latent values on their natural scale."""
-        centre, spread = self.frame(theta)
-        return self.run(lambda _, theta, u: self.natural(theta, centre + spread * u), theta, u, subjects)
 
-    def shown(self, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """What the user sees of these `columns`."""
-        return columns
+        def values(_: AllSubjects, theta: Tensor, u: Tensor) -> Tensor:
+            sites = self.sites(theta, u)[0]
+            return self.program.flat({name: site.value for name, site in sites.items()})[self._natural]
 
-    def summarised(self, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Likewise, of their values at the mode together with their `mean_` and `sd_`."""
-        return self.shown(columns)
+        return self.run(values, theta, u, subjects)
 
     def expand(self, theta: Tensor) -> PyroExpansion:
         if self._expanded is None or self._expanded.theta is not theta:
@@ -127,37 +111,3 @@ class Likelihood(PyroDensity):
 
     def derivatives_failed(self) -> bool:
         return False  # Those in theta are always taken in forward mode.
-
-
-def summarise_plainly(
-    density: Likelihood, estimate: Estimate, seed: int, title: str, ids: np.ndarray | None
-) -> Summary:
-    program, theta = density.program, estimate.theta
-    modes = find_modes(density, theta, estimate.centre.nan_to_num(0.0)[:, None], tolerance=program.rounding).centre
-    individual = dict(zip(density.columns, density.individual(theta, modes)[:, 0].T.cpu().numpy()))
-    if estimate.moments is not None:
-        names = [f"{moment}_{name}" for moment in ("mean", "sd") for name in density.columns]
-        individual |= dict(zip(names, estimate.moments.T.cpu().numpy()))
-    observations, normals = [np.empty(0)], 0
-    for site in density.observed:
-        values = torch.as_tensor(site.value).expand(site.log_prob.shape + site.fn.event_shape)
-        observations.append(values[site.weighted(torch.ones_like(site.log_prob)) != 0].double().flatten().cpu().numpy())
-        normals += len(observations[-1]) * is_normal(site)
-    outcomes = np.sort(np.concatenate(observations)) + 0.0
-    return Summary(
-        title=title,
-        source=f"the plate {density.layout.plate!r}",
-        method="saem",
-        seed=int(seed),
-        moved=True,
-        n_observations=len(outcomes),
-        n_normal=normals,
-        data_digest=hashlib.sha256(outcomes.tobytes()).hexdigest(),
-        notes=list(estimate.notes),
-        id_name=density.layout.plate,
-        ids=np.arange(density.size) if ids is None else ids,
-        individual=density.summarised(individual),
-        each_loglik=estimate.each_loglik.cpu().numpy(),
-        modes=(modes[:, 0] * density.frame(theta)[1]).cpu().numpy(),
-        **about_estimates(density, estimate),
-    )

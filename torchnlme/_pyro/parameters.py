@@ -116,6 +116,8 @@ class Parameters(Coordinates):
 
     frame: Callable[[Tensor], tuple[Tensor, Tensor]]
 
+    n_classes = 1
+
     def __init__(self, found: Found, widen: bool) -> None:
         if not found:
             raise ModelError("The model has no pyro.param to fit. Declare the population parameters with pyro.param.")
@@ -169,6 +171,10 @@ class Parameters(Coordinates):
         return [
             each.name for each in self.entries if each.name == name or each.name.startswith((f"{name}[", f"{name}."))
         ]
+
+    def shares(self, theta: Tensor) -> Tensor:
+        """Even ones. The function's own are part of its likelihood."""
+        return theta.new_full((self.n_classes,), 1 / self.n_classes)
 
     def transport(self, old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
         (before, was), (after, now) = self.frame(old), self.frame(new)

@@ -10,15 +10,17 @@ from .._estimators.run import run_saem
 from .._estimators.settings import SAEM
 from .._progress import Progress
 from .._samplers.transitions import normal
+from .classes import Classes
 from .derivatives import NotDifferentiable, choose_derivatives
 from .fits import PlainFit
-from .likelihood import Likelihood, in_double, summarise_plainly
+from .likelihood import Likelihood, in_double
 from .parameters import Parameters
+from .plain_results import summarise_plainly
 from .plates import named_layout
 from .program import Program
 from .screening import Screened
 from .sites import Indexed
-from .summing import summed
+from .summing import ByClass, summed
 from .translation.reading import title_of
 
 
@@ -61,13 +63,17 @@ def _check(density: Likelihood, reason: str) -> None:
 
 def fit_plainly(screened: Screened, settings: SAEM, priors: Priors | None, seed: int, reason: str) -> PlainFit:
     """`reason` is why it cannot be compiled."""
-    density, dtype = _widest_likelihood(screened)
+    likelihood, dtype = _widest_likelihood(screened)
     with running(dtype), Progress(None) as progress:
-        _check(density, reason)
+        _check(likelihood, reason)
+        density = Classes(likelihood) if isinstance(likelihood, ByClass) else likelihood
         density.prior = Prior(density.coordinates, density.coordinates.by_row(priors))
         warn(f"The function runs in plain torch, far more slowly than it could, because {reason}.", SpeedWarning)
         estimate = run_saem(density, settings, seed, progress)
-        centre, fixed = estimate.centre.nan_to_num(0.0), torch.Generator(density.device).manual_seed(0)
-        density.check_independent(estimate.theta, centre, centre + 0.3 * normal(centre, fixed), fixed)
+        centre, fixed = (
+            estimate.centre[:: density.classes].nan_to_num(0.0),
+            torch.Generator(density.device).manual_seed(0),
+        )
+        likelihood.check_independent(estimate.theta, centre, centre + 0.3 * normal(centre, fixed), fixed)
         summary = summarise_plainly(density, estimate, seed, title_of(screened.function), screened.ids)
     return PlainFit(summary, screened.function, density, estimate.theta, dtype, reason)

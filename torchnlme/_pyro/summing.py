@@ -1,20 +1,20 @@
-"""The likelihood of a function that cannot be compiled, and has discrete latent sites. They are summed out.
+"""The likelihood of a function that cannot be compiled, and has discrete latent sites.
 
 While a subject has few **classes**, which are the joint values of its discrete sites, the function runs once for each,
 and may be written in any way. With more, as in a Markov chain, they are enumerated as under NUTS.
 """
 
+import copy
 import itertools
 import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import pyro
 import torch
 from torch import Tensor
 
-from .._density.density import Shape
+from .._density.cost import Cost
 from .._errors import ModelError
 from .enumeration import as_site, pooled
 from .likelihood import Likelihood, column_names
@@ -24,21 +24,23 @@ from .program import Program
 from .sites import Indexed, Site
 
 MOST_CLASSES = 32
-_SPARE, _SUM = "(spare)", "(sum)"  # The names of sites of our own.
+SPARE, _SUM = "(spare)", "(sum)"  # The names of sites of our own.
+_MORE_EFFORT = 16  # times as much as is usual
 
 
-class _Summed(Likelihood):
-    def curvature(
-        self, theta: Tensor, u: Tensor, kind: Shape, subjects: Tensor | None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The other kinds need the prior and the observations apart, and the sum joins them."""
-        return super().curvature(theta, u, "hessian", subjects)
+class _Enumerated(Likelihood):
+    @property
+    def cost(self) -> Cost:
+        """The sum may have several modes, so the searches for others must not be left out to save time."""
+        usual = super().cost
+        if SPARE in self.program.latents:
+            return usual
+        return usual._replace(
+            spare_draws=_MORE_EFFORT * usual.spare_draws, spare_calls=_MORE_EFFORT * usual.spare_calls
+        )
 
-    def shown(self, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return {name: values for name, values in columns.items() if not name.endswith(_SPARE)}
 
-
-class ByClass(_Summed):
+class ByClass(Likelihood):
     """The program `indexes`, and `layout` covers the discrete sites too."""
 
     def __init__(self, program: Program, coordinates: Parameters, layout: Layout) -> None:
@@ -49,8 +51,15 @@ class ByClass(_Summed):
         self._names = [name for name, latent in program.latents.items() if isinstance(latent.site.fn, Indexed)]
         super().__init__(program, coordinates, Layout(layout.index[:, ~is_discrete], layout.plate, layout.owners))
         self.layout.owners[_SUM] = 0
-        self._sites = column_names(program, self._places[0])
-        self.columns += [f"probability_{site}[{k}]" for site, n in zip(self._sites, self._counts) for k in range(n)]
+        self.discrete = dict(zip(column_names(program, self._places[0]), self._counts))  # How many values each has.
+        self._member: Tensor | None = None
+
+    def members(self) -> list["ByClass"]:
+        """The same in each class alone."""
+        members = [copy.copy(self) for _ in self._classes]
+        for member, own in zip(members, self._classes):
+            member._member = own
+        return members
 
     def _given(self, classes: Tensor) -> dict[str, Tensor]:
         """The discrete sites' unconstrained values, from `[subjects, sites]`, or `[sites]` if all have the same."""
@@ -67,6 +76,8 @@ class ByClass(_Summed):
         return torch.where(joint.isnan(), -torch.inf, joint)
 
     def at_latent(self, theta: Tensor, z: Tensor) -> dict[str, Site]:
+        if self._member is not None:
+            return self._in_class(theta, z, self._member)
         return {_SUM: as_site(_SUM, self._joint(theta, z).logsumexp(0))}
 
     def measure_frame(self, theta: Tensor) -> tuple[Tensor, Tensor]:
@@ -74,23 +85,6 @@ class ByClass(_Summed):
         centres, spreads = zip(*(self.program.prior(values, self._given(each)) for each in self._classes))
         centre, spread = pooled(torch.stack(centres), torch.stack(spreads), self.program.centre.shape, None)
         return centre[self.layout.index], spread[self.layout.index].log().mean(0).exp()
-
-    def natural(self, theta: Tensor, z: Tensor) -> Tensor:
-        """The continuous values, and then the probabilities of the discrete ones, given those."""
-        shares = self._joint(theta, z).softmax(0).T
-        members = [torch.nn.functional.one_hot(each, n) for each, n in zip(self._classes.T, self._counts)]
-        values = self.values_of(self._in_class(theta, z, self._classes[0]))
-        return torch.cat([values, shares @ torch.cat(members, 1).to(shares.dtype)], 1)
-
-    def summarised(self, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """A subject's probability is the mean, over its continuous values, of that given those."""
-        likeliest, shares = {}, {}
-        for site, count in zip(self._sites, self._counts):
-            names = [f"probability_{site}[{k}]" for k in range(count)]
-            shares |= {name: columns.get(f"mean_{name}", columns[name]) for name in names}
-            likeliest[site] = np.argmax([shares[name] for name in names], 0)
-        others = {name: values for name, values in columns.items() if not name.endswith(tuple(shares))}
-        return likeliest | shares | self.shown(others)
 
     def check_independent(self, theta: Tensor, a: Tensor, b: Tensor, generator: torch.Generator) -> None:
         """Nor may a subject's density in one class change with the other subjects' classes."""
@@ -130,7 +124,7 @@ def _with_spare_effect(function: Callable[..., Any], plate: str, size: int) -> C
     def padded(*args: Any, **kwargs: Any) -> None:
         function(*args, **kwargs)
         with pyro.plate(plate, size):
-            pyro.sample(_SPARE, pyro.distributions.Normal(0.0, 1.0))
+            pyro.sample(SPARE, pyro.distributions.Normal(0.0, 1.0))
 
     return padded
 
@@ -146,6 +140,6 @@ def summed(program: Program, coordinates: Parameters, layout: Layout) -> Likelih
     if math.prod(counts[counts > 0].tolist()) <= MOST_CLASSES:
         return ByClass(program, coordinates, layout)
     enumerated = Program(function, *arguments, enumerates=True, unmasked=program.unmasked)
-    density = _Summed(enumerated, coordinates, named_layout(enumerated, plate, nearby))
+    density = _Enumerated(enumerated, coordinates, named_layout(enumerated, plate, nearby))
     density.observed = [site for site in program.sites.values() if site.observed]
     return density
