@@ -133,6 +133,10 @@ class Prior:
             return theta.new_zeros(theta.shape[:-1])
         return self.of_natural(self._coordinates.natural(theta))
 
+    def natural(self, theta: Tensor) -> Tensor:
+        """On the scales that the priors are of, which for a Pyro function are not the population's."""
+        return self._coordinates.natural(theta)
+
     def of_natural(self, natural: Tensor) -> Tensor:
         """The same, of `[..., entries]`. There must be priors."""
         total = torch.stack([term.log_density(natural) for term in self.terms]).sum(0)

@@ -65,7 +65,8 @@ def _rows(coordinates: Coordinates, name: object) -> list[int]:
     entries = coordinates.entries
     found = [slot for slot, entry in enumerate(entries) if entry.name == name]
     if not found and isinstance(name, str):
-        found = [slot for slot, entry in enumerate(entries) if entry.name.startswith((f"{name}.", f"{name}["))]
+        prefixes = f"{name}.", f"{name}[", f"{name}$$$"  # The last is how pyro.module names its weights.
+        found = [slot for slot, entry in enumerate(entries) if entry.name.startswith(prefixes)]
     if not found:
         raise ModelError(
             f"priors has {name!r}, which is no row of the estimates and no sub-module. The parameters that are not "

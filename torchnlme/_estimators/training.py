@@ -99,7 +99,7 @@ class Climb:
         lowest, highest = torch.full_like(x, -math.inf), torch.full_like(x, math.inf)
         if density.prior:
             with torch.enable_grad():
-                natural = population.natural(theta).index_copy(0, population.weight_slots, weights)
+                natural = density.prior.natural(theta).index_copy(0, population.weight_slots, weights)
                 log_prior = density.prior.of_natural(natural) + 0 * weights.sum()
             height += float(log_prior.detach())
             gradient[len(sizes) :] += torch.autograd.grad(log_prior, weights)[0]

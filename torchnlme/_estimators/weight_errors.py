@@ -34,7 +34,7 @@ def _precisions(density: AnyModelDensity, theta: Tensor) -> Tensor:
     if not density.prior:
         return torch.zeros_like(weights)
     with torch.enable_grad():
-        natural = population.natural(theta).index_copy(0, population.weight_slots, weights)
+        natural = density.prior.natural(theta).index_copy(0, population.weight_slots, weights)
         height = density.prior.of_natural(natural) + 0 * weights.square().sum()
         slope = torch.autograd.grad(height, weights, create_graph=True)[0]
         return -torch.autograd.grad(slope.sum(), weights)[0]

@@ -27,7 +27,6 @@ from .plain_results import PlainDensity, drawn_columns
 from .rewrite import Rewrite, Values
 from .translation.estimating import Estimated, draw, latent_values, moments
 from .translation.outcomes import TERM
-from .translation.translating import Translation
 
 _WITHOUT_DRAWS = ("PRED", "IPRED", "IWRES", "RES", "IRES")  # The items that need no draws of new subjects.
 
@@ -81,11 +80,10 @@ class _Held(pyro.poutine.messenger.Messenger):
         message["value"], message["stop"] = self._values.get(message["name"], message["value"]), True
 
 
-def _at_estimates(function: Callable[..., Any], parameters: Parameters, theta: Tensor) -> Fitted:
-    values = parameters.values(theta).items()
-    return Fitted(
-        function, {key: value.to(first.dtype) for (key, value), (first, _) in zip(values, parameters.found.values())}
-    )
+def _values_at(parameters: Parameters, theta: Tensor) -> dict[Any, Tensor]:
+    """In the function's own dtypes."""
+    pairs = zip(parameters.values(theta).items(), parameters.found.values())
+    return {key: value.to(first.dtype) for (key, value), (first, _) in pairs}
 
 
 class PlainFit(Fit):
@@ -116,7 +114,7 @@ class PlainFit(Fit):
     def model(self) -> Any:
         """The Pyro function, with its parameters held at the estimates."""
         density, theta, _ = self._pyro
-        function = _at_estimates(self._function, density.coordinates, theta)
+        function = Fitted(self._function, _values_at(density.coordinates, theta))
         function._compiled = self._reason
         return function
 
@@ -131,9 +129,9 @@ class PlainFit(Fit):
 class TranslatedFit(Fit):
     """That of a function which was fitted as a `Model`. It is saved without that model."""
 
-    def __init__(self, translation: Translation, estimated: Estimated) -> None:
+    def __init__(self, estimated: Estimated) -> None:
         super().__init__(estimated.summary, None)
-        self._translation, self._estimated = translation, estimated
+        self._translation, self._estimated = estimated.translation, estimated
         self._has_moments = False
 
     @property
@@ -150,7 +148,8 @@ class TranslatedFit(Fit):
     def model(self) -> Any:
         """The Pyro function, with its parameters held at the estimates."""
         call, naming = self._translation.reading.call, self._translation.naming
-        function = _at_estimates(call.function, call.parameters, naming.theirs(self._estimated.theta))
+        values = _values_at(call.parameters, naming.theirs(self._estimated.theta)) | naming.weights(widen=False)
+        function = Fitted(call.function, values)
         function._compiled = self._not_for_new_data or self._estimated.origin.model
         return function
 
@@ -167,6 +166,12 @@ class TranslatedFit(Fit):
         if self._not_for_new_data:
             raise _no_model(self._not_for_new_data)
         return super().forecast(data, times, **options)
+
+    def held_out(self, data: Source, *, seed: int = 0) -> pd.Series:
+        """As `Fit.held_out`, for data such as `forecast` takes."""
+        if self._not_for_new_data:
+            raise _no_model(self._not_for_new_data)
+        return super().held_out(data, seed=seed)
 
     @leaving_torch_as_found
     def _add_moments(self) -> None:
@@ -200,7 +205,7 @@ class TranslatedFit(Fit):
         return shrinkage.iloc[:0] if self._estimated.missing else shrinkage
 
     def covariance(self, kind: Kind = "hessian") -> pd.DataFrame:
-        if kind != "linearised":
+        if kind != "linearised" or self._summary.weights.any():
             return super().covariance(kind)
         inner, naming = self._estimated.inner, self._translation.naming
         ours = self._as_declared.covariance(kind).to_numpy()[np.ix_(naming.slots, naming.slots)]

@@ -9,6 +9,7 @@ import torch
 
 from .._density.prior_terms import Priors
 from .._density.session import running
+from .._errors import ModelError
 from .._estimators.settings import SAEM
 from .._native.state import leaving_torch_as_found
 from .._progress import Progress
@@ -25,6 +26,7 @@ from .translation.operations import Untranslatable
 from .translation.reading import Call, signature_of
 from .translation.translating import Translation, translate
 
+_MOST_PARAMETERS = 1000
 _NOT_GIVEN: Any = type("NotGiven", (), {"__repr__": lambda _: "None"})()
 
 
@@ -48,7 +50,9 @@ def _takes_priors(function: Callable[..., Any], args: tuple, kwargs: dict, plate
 def _call(screened: Screened, widen: bool) -> Call:
     arguments = screened.args, screened.kwargs
     args, kwargs = in_double(arguments) if widen else arguments
-    return Call(screened.function, args, kwargs, screened.plate, Parameters(screened.found, widen), screened.ids)
+    weights = {name for net in screened.nets for name in net.weights}
+    parameters = Parameters({name: each for name, each in screened.found.items() if name not in weights}, widen)
+    return Call(screened.function, args, kwargs, screened.plate, parameters, screened.ids, screened.nets)
 
 
 def _translated(screened: Screened, with_blocks: bool) -> Translation:
@@ -73,7 +77,7 @@ def _fit_compiled(screened: Screened, settings: SAEM, priors: Any, seed: int) ->
     def attempt(with_blocks: bool) -> Fit:
         translation = _translated(screened, with_blocks)
         with running(), torch.random.fork_rng(devices=[]), Progress(None) as progress:
-            return TranslatedFit(translation, estimate_translated(translation, settings, priors, seed, progress))
+            return TranslatedFit(estimate_translated(translation, settings, priors, seed, progress))
 
     try:
         # Priors and bounds are on the function's own parameters, which a block would replace by SDs and correlations.
@@ -82,6 +86,29 @@ def _fit_compiled(screened: Screened, settings: SAEM, priors: Any, seed: int) ->
         return attempt(with_blocks=False)
     except Untranslatable as error:
         return str(error)
+
+
+def _check_size(screened: Screened, reason: str) -> None:
+    """Of a function all of whose weights are to be ordinary parameters, at a cost that grows with their square."""
+    count = sum(value.numel() for value, _ in screened.found.values())
+    if count > _MOST_PARAMETERS:
+        raise ModelError(
+            f"The function has {count:,} parameters, and more than {_MOST_PARAMETERS} can be fitted only as a network "
+            f"that runs densely. It has none, because {reason}."
+        )
+
+
+def _fit(screened: Screened, settings: SAEM, priors: Any, seed: int) -> Fit:
+    """By the quickest route that the function allows."""
+    reason = "it calls no nn.Module that holds them. Put them in one, and register that with pyro.module"
+    if screened.nets:
+        fit = _fit_compiled(screened, settings, priors, seed)
+        if not isinstance(fit, str):
+            return fit
+        screened, reason = screened._replace(nets=[]), fit
+    _check_size(screened, reason)
+    fit = _fit_compiled(screened, settings, priors, seed)
+    return fit_plainly(screened, settings, priors, seed, reason=fit) if isinstance(fit, str) else fit
 
 
 @leaving_torch_as_found
@@ -117,8 +144,6 @@ def fit_pyro(
             kwargs, priors = kwargs | {"priors": priors}, None
         screened = screen(pyro_model, args, kwargs, plate)
         with SameParameters(screened):
-            fit = _fit_compiled(screened, settings, priors, seed)
-            if isinstance(fit, str):
-                fit = fit_plainly(screened, settings, priors, seed, reason=fit)
+            fit = _fit(screened, settings, priors, seed)
     announce(fit._summary)
     return fit

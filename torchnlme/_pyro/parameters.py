@@ -65,6 +65,11 @@ def _base(constraint: Any) -> Any:
     return _base(constraint.base_constraint) if hasattr(constraint, "base_constraint") else constraint
 
 
+def row_names(name: str, value: Tensor) -> list[str]:
+    """One for each element."""
+    return [name + f"[{','.join(map(str, index))}]" * (value.numel() > 1) for index in np.ndindex(*value.shape)]
+
+
 def _describe(name: str, value: Tensor, constraint: Any, widen: bool) -> tuple[Parameter, list[Coordinate]]:
     key = id(value) if isinstance(value, torch.nn.Parameter) else name
     dtype, value, base = torch.float64 if widen else value.dtype, value.detach().double(), _base(constraint)
@@ -93,10 +98,10 @@ def _describe(name: str, value: Tensor, constraint: Any, widen: bool) -> tuple[P
     free = positions if line.shape == value.shape else torch.arange(line.numel(), device=value.device)
     if not line.isfinite().all() or not torch.allclose(transform(line), value, rtol=1e-4, atol=1e-6):
         raise ModelError(f"The starting value of {name!r} is not strictly inside {constraint}. Choose one that is.")
-    indices = list(np.ndindex(*value.shape))
+    names = row_names(name, value)
     entries = [
         Coordinate(
-            name + f"[{','.join(map(str, indices[at]))}]" * (value.numel() > 1),
+            names[at],
             "other",
             start,
             link=_bounded(float(lower.flatten()[at]), float(upper.flatten()[at])),
@@ -123,6 +128,7 @@ class Parameters(Coordinates):
             raise ModelError("The model has no pyro.param to fit. Declare the population parameters with pyro.param.")
         described = [_describe(name, value, constraint, widen) for name, (value, constraint) in found.items()]
         self.parameters = [parameter for parameter, _ in described]
+        self.in_double = widen
         self.found = found  # Their ids are keys, so they must stay alive.
         super().__init__([entry for _, entries in described for entry in entries], self.parameters[0].line.device)
 
@@ -169,7 +175,9 @@ class Parameters(Coordinates):
     def rows_of(self, name: Any) -> list[str]:
         """That of this name, or those of the tensor or module."""
         return [
-            each.name for each in self.entries if each.name == name or each.name.startswith((f"{name}[", f"{name}."))
+            each.name
+            for each in self.entries
+            if each.name == name or each.name.startswith((f"{name}[", f"{name}.", f"{name}$$$"))
         ]
 
     def shares(self, theta: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._density.session import running
 from .._errors import ModelError
 from .intercepting import refuse_random_subsample
+from .networks import Calls, Net
 from .parameters import Found, Recorder
 from .sites import Site
 
@@ -23,6 +24,7 @@ class Screened(NamedTuple):
     plate: str
     found: Found
     names: set[str]  # Of all that pyro.param was asked for.
+    nets: list[Net]
     ids: np.ndarray | None  # The subjects' indices, if the plate is given them as its `subsample`.
 
 
@@ -91,6 +93,8 @@ def screen(function: Callable[..., Any], args: tuple, kwargs: dict, plate: str) 
     """An error of the function's own reaches the user from here, as it would in Pyro."""
     with running(torch.get_default_dtype()), torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
-        with Recorder() as recorder, _Screen(plate) as seen:
+        with Recorder() as recorder, _Screen(plate) as seen, Calls() as calls:
             function(*args, **kwargs)
-    return Screened(function, args, kwargs, plate, recorder.found, recorder.names, seen.ids)
+    return Screened(
+        function, args, kwargs, plate, recorder.found, recorder.names, calls.networks(recorder.found), seen.ids
+    )

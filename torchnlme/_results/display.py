@@ -72,7 +72,7 @@ def _sections(fit: "Fit") -> dict[str, list[tuple[str, ...]]]:
     weights = sections.get(_SECTIONS["other"], [])
     if len(weights) > _MOST_ROWS:
         weights[_MOST_ROWS:] = [(f"and {len(weights) - _MOST_ROWS} more", "", "", "", "", "")]
-    networks = Counter(name.partition(".")[0] for name in fit.estimates.index[summary.weights])
+    networks = Counter(name.replace("$", ".").partition(".")[0] for name in fit.estimates.index[summary.weights])
     if networks:
         sections["Networks"] = [(name, f"{count:,} weights", "", "", "", "") for name, count in networks.items()]
     return sections

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -92,10 +93,16 @@ class Reader:
         op, detail = elements.kinds[elements.kind[numbers[0]]]
         if op == "data":
             return self._columns.node(str(detail), rows, elements.value[numbers])
-        if op == "missing":
-            raise Untranslatable(f"it reads the values of {detail!r}. Leave those rows out with poutine.mask")
+        if op == "unreadable":
+            raise Untranslatable(detail)
         operands = tuple(self(own[numbers], rows) for own in elements.operands if own[numbers[0]])
-        return operands[0] if op == "same" else self._expressions.add(Node(op, detail, operands))
+        expressions = self._expressions
+        if op == "join" and len(operands) > 1:
+            operands = (*expressions[operands[0]].operands, operands[1])
+        elif op == "output":
+            network, detail = cast(tuple[int, int], detail)
+            operands = (expressions.add(Node("network", network, expressions[operands[0]].operands)),)
+        return operands[0] if op == "same" else expressions.add(Node(op, detail, operands))
 
     def _by_form(self, numbers: np.ndarray, rows: np.ndarray, kinds: np.ndarray) -> int:
         """Rows that are worked out in different ways, as in `slope[group]`, are told apart by a column."""

@@ -162,6 +162,8 @@ class _Declaring:
 
     def declare(self, blocks: list[Block]) -> Declared:
         reading, expressions, model = self._reading, self._expressions, self.model
+        for flat in reading.flats:
+            self._attach("network", flat)
         for name, size in reading.mixtures.items():
             model._mixtures[self._attach(name, Mixture(*[fixed(1 / size)] * size))] = size
         effects = [

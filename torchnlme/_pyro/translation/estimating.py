@@ -9,13 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._density.mixture_density import over_classes
+from ..._density.mixture_density import AnyModelDensity, over_classes
+from ..._density.model_density import ModelDensity
 from ..._density.prior import Prior
 from ..._density.prior_terms import Priors
 from ..._errors import FitWarning
 from ..._estimators.estimate import Estimate
 from ..._estimators.run import run_saem, seeded
 from ..._estimators.settings import SAEM
+from ..._estimators.training import finish, train
 from ..._model.model import mixtures
 from ..._model.parameters import fixed
 from ..._progress import Progress
@@ -29,17 +31,22 @@ from .expressions import Node
 from .model import Translated, records_of
 from .outcomes import TERM
 from .reading import title_of
-from .translating import Translation, verify_at_estimate
+from .translating import Translation, restarted, verify_at_estimate
 
 _DRAWS_IN_ALL, _FEWEST_DRAWS, _MOST_DRAWS = 2_000_000, 200, 2000  # For the moments of a function of the effects.
 
 
 class Estimated(NamedTuple):
+    translation: Translation  # With any networks trained.
     summary: Summary  # In the function's terms,
     inner: Summary  # and in the model's.
     origin: Origin
     theta: Tensor  # The model's.
     missing: str  # Why the model cannot draw new subjects and outcomes; or nothing.
+
+
+def _networks(density: ModelDensity) -> list[torch.nn.Module]:
+    return [network.twin for network in density.coordinates.networks]
 
 
 def _evaluate(translation: Translation, roots: list[int], theta: Tensor, u: Tensor) -> list[np.ndarray]:
@@ -58,7 +65,7 @@ def _evaluate(translation: Translation, roots: list[int], theta: Tensor, u: Tens
         number = names.index(name if name in names else f"{name}.a")
         return population.entries[population.coefficient_slots[number][0]].link.to_natural(inputs[..., number])
 
-    values = translation.reading.expressions.evaluate(roots, leaf)
+    values = translation.reading.expressions.evaluate(roots, leaf, _networks(density))
     return [values[root].expand(u.shape[:2]).numpy() for root in roots]
 
 
@@ -157,9 +164,12 @@ def _shares(translation: Translation, theta: Tensor, names: list[str]) -> list[l
 
 def _retold(translation: Translation, inner: Summary, estimate: Estimate) -> Summary:
     naming, reading = translation.naming, translation.reading
-    rows, slots, theta = naming.parameters.entries, naming.slots, estimate.theta
+    slots, theta = naming.slots + naming.weight_slots, estimate.theta
+    rows = naming.parameters.entries + [naming.entries[slot] for slot in naming.weight_slots]
+    history = naming.natural(torch.stack(estimate.path))[:, slots].numpy()
+    history[:-1, len(naming.slots) :] = np.nan  # Only the weights' last values are kept.
     square = np.ix_(naming.positions_in_theta, naming.positions_in_theta)
-    problems = {row: inner.problems.get(inner.names[slot]) for row, slot in enumerate(slots)}
+    problems = {row: inner.problems.get(inner.names[slot]) for row, slot in enumerate(naming.slots)}
     of_classes = [(name, phrase) for name, phrase in inner.problems.items() if inner.fixed[inner.names.index(name)]]
     rivals = [[rival.loglik, *naming.natural(rival.theta)[slots].tolist()] for rival in estimate.rivals]
     return replace(
@@ -172,7 +182,7 @@ def _retold(translation: Translation, inner: Summary, estimate: Estimate) -> Sum
         names=[row.name for row in rows],
         kinds=[row.kind for row in rows],
         ranges=np.array([row.range for row in rows]),
-        history=naming.natural(torch.stack(estimate.path))[:, slots].numpy(),
+        history=history,
         rivals=np.array(rivals).reshape(-1, 1 + len(rows)),
         slopes=naming.slopes(theta).numpy()[np.ix_(slots, naming.positions_in_theta)],
         problems={rows[row].name: naming.problem(row, phrase, theta) for row, phrase in problems.items() if phrase},
@@ -186,21 +196,33 @@ def _retold(translation: Translation, inner: Summary, estimate: Estimate) -> Sum
     )
 
 
+def _with_priors(translation: Translation, priors: Priors | None) -> AnyModelDensity:
+    density = over_classes(translation.density)
+    density.prior = Prior(translation.naming, translation.naming.parameters.by_row(priors))
+    return density
+
+
 def estimate_translated(
     translation: Translation, settings: SAEM, priors: Priors | None, seed: int, progress: Progress
 ) -> Estimated:
     """Use it inside `running`."""
-    first = translation.density
-    density = over_classes(first)
-    density.prior = Prior(translation.naming, translation.naming.parameters.by_row(priors))
-    with translation.naming.in_messages():
-        estimate = run_saem(density, settings, seed, progress)
+    density = _with_priors(translation, priors)
+    if translation.reading.call.nets:
+        with translation.naming.in_messages():
+            trained = train(density, settings, seed, progress, None)
+        translation = restarted(translation, trained.path[-1])
+        density = _with_priors(translation, priors)
+        with translation.naming.in_messages():
+            estimate = finish(density, trained, settings, seed, progress)
+    else:
+        with translation.naming.in_messages():
+            estimate = run_saem(density, settings, seed, progress)
     if not estimate.interrupted:
         naming = translation.naming
         at_a_bound = any(naming.positions_in_theta[row] in estimate.problems for row in naming.rows_in_blocks)
         if at_a_bound or naming.theirs(estimate.theta)[naming.rows_in_blocks].isnan().any():
             raise Singular
         verify_at_estimate(translation, estimate.theta)
-    inner = summarise(density, first, estimate, "saem", seed, moved=True)
+    inner = summarise(density, translation.density, estimate, "saem", seed, moved=True)
     origin, missing = _origin(translation, estimate.theta)
-    return Estimated(_retold(translation, inner, estimate), inner, origin, estimate.theta, missing)
+    return Estimated(translation, _retold(translation, inner, estimate), inner, origin, estimate.theta, missing)

@@ -14,7 +14,10 @@ _SPELLINGS |= {op: f"{op}({{}})" for op in ("log", "log2", "log10", "exp", "sqrt
 
 
 class Node(NamedTuple):
-    """An operation; or a "number", a "column", a coordinate of "theta", an "effect", or an "input" of the model."""
+    """An operation; or a "number", a "column", a coordinate of "theta", an "effect", or an "input" of the model.
+
+    A "network" is a call of one, by number, on its operands. It has a last dimension, from which an "output" picks.
+    """
 
     op: str
     detail: Any
@@ -31,7 +34,7 @@ class Expressions:
 
     def __init__(self) -> None:
         self.nodes: list[Node] = []
-        self.unknowns: list[frozenset[int]] = []  # For each node: those of theta, effects and inputs that it reads.
+        self.unknowns: list[frozenset[int]] = []  # For each node: those of theta, effects, inputs and networks in it.
         self._known: dict[Node, int] = {}
         self.zero, self.one = self.number(0.0), self.number(1.0)
 
@@ -46,7 +49,7 @@ class Expressions:
         if simpler is not None:
             return simpler
         if node not in self._known:
-            own = [len(self.nodes)] if node.op in ("theta", "effect", "input") else []
+            own = [len(self.nodes)] if node.op in ("theta", "effect", "input", "network") else []
             self._known[node] = len(self.nodes)
             self.nodes.append(node)
             self.unknowns.append(frozenset(own).union(*(self.unknowns[each] for each in node.operands)))
@@ -104,13 +107,20 @@ class Expressions:
             return None
         return _SPELLINGS[op].format(*parts)
 
-    def evaluate(self, roots: Sequence[int], leaf: Callable[[Node], Tensor]) -> Mapping[int, Tensor]:
+    def evaluate(
+        self, roots: Sequence[int], leaf: Callable[[Node], Tensor], networks: Sequence[Callable[[Tensor], Tensor]] = ()
+    ) -> Mapping[int, Tensor]:
         """`leaf` gives columns and inputs. Truth is 0 or 1, so every value is in float64."""
         values: dict[int, Tensor] = {}
         for number in self.needed(roots):
             node = self[number]
             if node.op == "number":
                 values[number] = torch.tensor(node.detail, dtype=torch.float64)
+            elif node.op == "network":
+                read = torch.broadcast_tensors(*(values[each] for each in node.operands))
+                values[number] = networks[node.detail](torch.stack(read, -1))
+            elif node.op == "output":
+                values[number] = values[node.operands[0]][..., node.detail]
             elif node.operands:
                 values[number] = _computed(node, [values[each] for each in node.operands])
             else:

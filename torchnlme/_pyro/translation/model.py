@@ -13,6 +13,7 @@ from ..._data.sheet import key
 from ..._model.model import Model
 from ..._model.residual import ErrorModel, ExponentialError
 from .expressions import Expressions, Node
+from .networks import Flat
 from .outcomes import Family
 from .reading import Endpoint, Reading
 
@@ -36,6 +37,10 @@ class Translated(Model):
         self._outcomes: dict[str, Outcome] = {}
         self._steady: set[str] = set()  # The columns that have one value a subject, and so are read only once.
 
+    @property
+    def _networks(self) -> list[Flat]:
+        return [module for module in self.children() if isinstance(module, Flat)]
+
     def _input(self, name: str | int, individual: Any) -> Tensor:
         if isinstance(name, int):
             return self.weights[name]
@@ -52,7 +57,7 @@ class Translated(Model):
         for name, size in self._mixtures.items():
             member = member * size + int(p[name])
         roots = [root for outcome in self._outcomes.values() for root in outcome.arguments[member]]
-        values = self._expressions.evaluate(roots, leaf)
+        values = self._expressions.evaluate(roots, leaf, self._networks)
         returned = {
             name: self._distribution(outcome, [values[root] for root in outcome.arguments[member]])
             for name, outcome in self._outcomes.items()

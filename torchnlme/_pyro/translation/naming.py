@@ -1,7 +1,7 @@
 """The model's theta under the names, and on the scales, of the `pyro.param`s."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 
@@ -10,17 +10,19 @@ from torch import Tensor
 
 from ..._density.coordinates import AT_BOUND, Coordinates
 from ..._density.population import Population
-from ..parameters import Parameters
+from ..networks import Net
+from ..parameters import Parameters, row_names
 from .declaring import Declared
 
 
 class Naming(Coordinates):
     """It has the population's entries in their order, so that it can stand in for it in a `Prior`.
 
-    `slots` and `positions_in_theta` say where each of the function's rows is. The other entries are fixed.
+    `slots` and `positions_in_theta` say where each of the function's rows is, and `weight_slots` likewise for the
+    weights of its networks. The other entries are fixed.
     """
 
-    def __init__(self, population: Population, parameters: Parameters, declared: Declared) -> None:
+    def __init__(self, population: Population, parameters: Parameters, declared: Declared, nets: Sequence[Net]) -> None:
         places, self._blocks = declared.places, declared.blocks
         self._population, self.parameters, self._places = population, parameters, places
         by_name = {entry.name: slot for slot, entry in enumerate(population.entries)}
@@ -30,6 +32,11 @@ class Naming(Coordinates):
             is_the_sd = place.is_sd and place.power == 1 and row.range == (0, math.inf)
             own = replace(entries[slot], name=row.name)
             entries[slot] = own if is_the_sd else replace(own, kind="other", link=row.link)
+        self._weights = {name: weight for net in nets for name, weight in net.weights.items()}
+        self.weight_slots = population.weight_slots.tolist()
+        names = [row for name, weight in self._weights.items() for row in row_names(name, weight)]
+        for slot, name in zip(self.weight_slots, names, strict=True):
+            entries[slot].name = name
         super().__init__(entries, population.device)
         self.reach = population.reach
         self.positions_in_theta = [self.free_positions.index(slot) for slot in self.slots]
@@ -45,6 +52,14 @@ class Naming(Coordinates):
             root = self._population.factor(self.complete(theta))[..., block.effects, :][..., block.effects]
             theirs[..., block.positions] = block.solve(root, self.parameters.start[block.positions])
         return theirs
+
+    def weights(self, widen: bool) -> dict[int, Tensor]:
+        """The networks' present ones, by the id of the function's own, and in its dtype unless they `widen`."""
+        parts = self._population.weights.split([weight.numel() for weight in self._weights.values()])
+        return {
+            id(weight): part.view(weight.shape).to(torch.float64 if widen else weight.dtype)
+            for weight, part in zip(self._weights.values(), parts)
+        }
 
     @property
     def rows_in_blocks(self) -> list[int]:

@@ -11,11 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..networks import Net
 from ..parameters import Parameters
-from ..rewrite import Rewrite
+from ..rewrite import Rewrite, Values
 from ..summing import MOST_CLASSES
 from .columns import Columns, Reader, unused
 from .expressions import Expressions
+from .networks import Flat, standing_in
 from .operations import Untranslatable
 from .outcomes import Family
 from .run import Rows, Run, Source
@@ -40,10 +42,13 @@ class Call(NamedTuple):
     plate: str
     parameters: Parameters
     ids: np.ndarray | None  # The subjects', unless those are their positions.
+    nets: Sequence[Net] = ()  # Those that are kept out of the parameters.
     changing: frozenset[str] = frozenset()  # The observed sites whose family or mask depends on the class.
 
-    def run(self, theta: Tensor, classes: np.ndarray, tape: Tape | None = None, u: Tensor | None = None) -> Run:
-        values = self.parameters.values(theta)
+    def run(
+        self, theta: Tensor, weights: Values, classes: np.ndarray, tape: Tape | None = None, u: Tensor | None = None
+    ) -> Run:
+        values = {**self.parameters.values(theta), **weights}
         rewrites = any(isinstance(key, int) for key in values)
         with (
             Rewrite(values) if rewrites else nullcontext(),
@@ -105,6 +110,7 @@ class Reading(NamedTuple):
     outcomes: np.ndarray  # Every observed value,
     n_normal: int  # and how many are normal.
     single: bool  # Whether the function works in single precision.
+    flats: list[Flat]  # For each of the call's `nets`.
 
 
 class _Recorded(NamedTuple):
@@ -113,13 +119,19 @@ class _Recorded(NamedTuple):
     single: bool
 
 
-def _record(call: Call, member: Sequence[int]) -> _Recorded:
+def _record(call: Call, flats: list[Flat], member: Sequence[int]) -> _Recorded:
     tape, start = Tape(), call.parameters.start
     for name, tensor in call.named_tensors():
         tape.name(tensor, name)
     theta = tape.unknowns(start, [Kind("theta", at) for at in range(len(start))], np.arange(len(start)))
-    with tape:
-        run = call.run(theta, np.array([member], dtype=int), tape)
+    complaint = "it reads the weights of {} other than by calling that as a whole. Give them a prior with priors="
+    weights = {
+        id(weight): tape.unreadable(weight, complaint.format(net.title))
+        for net in call.nets
+        for weight in net.weights.values()
+    }
+    with tape, standing_in(tape, call.nets, flats):
+        run = call.run(theta, weights, np.array([member], dtype=int), tape)
     return _Recorded(run, tape.finish(), tape.single)
 
 
@@ -178,14 +190,17 @@ def _form(recorded: _Recorded, read: Reader, groups: list[list[int]], rows: list
 
 
 def read_function(call: Call) -> Reading:
-    recorded = [_record(call, ())]
+    flats = [Flat(net) for net in call.nets]
+    recorded = [_record(call, flats, ())]
     first = recorded[0].run
     if not first.size or not any(each.source == "observed" and len(each.y) for each in first.rows):
         raise Untranslatable("it has no latent site in the plate, or no observation. Add one")
     mixtures = {name: int(sizes.max()) for name, sizes in zip(first.classes.names, first.classes.values)}
     if math.prod(mixtures.values()) > MOST_CLASSES:
         raise Untranslatable(f"a subject's discrete sites have more than {MOST_CLASSES} joint values. Sum some out")
-    recorded += [_record(call, member) for member in list(itertools.product(*map(range, mixtures.values())))[1:]]
+    if mixtures and call.nets:
+        raise Untranslatable("it has a discrete latent site. Sum that out in the function")
+    recorded += [_record(call, flats, member) for member in list(itertools.product(*map(range, mixtures.values())))[1:]]
     if changing := {site for each in recorded[1:] for site in _changing(first, each.run)}:
         if call.changing:
             raise Untranslatable("its sites change shape with a discrete site. Keep the shapes, and use poutine.mask")
@@ -236,4 +251,5 @@ def read_function(call: Call) -> Reading:
         outcomes=np.concatenate(first.outcomes),
         n_normal=first.n_normal,
         single=any(each.single for each in recorded),
+        flats=flats,
     )

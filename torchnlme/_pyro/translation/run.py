@@ -184,7 +184,9 @@ class Run(Intercepting):
         blank = torch.ones(site.shape + site.fn.event_shape)
         if self._tape is None:
             return blank
-        return self._tape.unknowns(blank, [Kind("missing", site.name)], np.zeros(blank.numel(), dtype=int))
+        return self._tape.unreadable(
+            blank, f"it reads the values of {site.name!r}. Leave those rows out with poutine.mask"
+        )
 
     def _check_latent(self, site: Site) -> None:
         frame = self._frame(site)

@@ -25,7 +25,11 @@ _LIBRARIES = tuple(folder + os.sep for folder in (_PACKAGE, *torch.__path__, *py
 
 
 class Kind(NamedTuple):
-    """An operation, with its other arguments; or "data", "theta", "effect", "missing" or "same", with which one."""
+    """An operation, with its other arguments; or else one of these, with which one.
+
+    "data", "theta" and "effect" start afresh, as does what is "unreadable". An element is the "same" as its operand, or
+    a "join" of the numbers that a network reads, or an "output" of a network for those.
+    """
 
     op: str
     detail: Hashable
@@ -146,6 +150,22 @@ class Tape(TorchDispatchMode):
                 copy, self._new(copy.shape, codes, operands=[self._numbers(tensor)], shape=copy.shape), live=True
             )
         return copy
+
+    def network_output(self, number: int, arguments: Sequence[Tensor], output: Tensor, rows: int) -> Tensor:
+        """A copy, each of whose rows depends on the same row of the arguments. Call it with the tape off."""
+        inputs = torch.cat([self._numbers(each).reshape(rows, -1) for each in arguments], 1)
+        joined, column = None, torch.Size([rows, 1])
+        for each in inputs.split(1, 1):
+            operands = [each] if joined is None else [joined, each]
+            joined = self._new(column, self._code(Kind("join", "")), operands=operands, shape=column)
+        copy, shape = output.clone(memory_format=torch.contiguous_format), (rows, output.numel() // rows)
+        codes = np.tile([self._code(Kind("output", (number, at))) for at in range(shape[1])], rows)
+        self._write(copy, self._new(copy.shape, codes, operands=[joined], shape=shape), live=True)
+        return copy
+
+    def unreadable(self, like: Tensor, complaint: str) -> Tensor:
+        """A copy that no term of the log density may depend on."""
+        return self.unknowns(like, [Kind("unreadable", complaint)], np.zeros(like.numel(), dtype=int))
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, func.overloadpacket.__name__.removesuffix("_")

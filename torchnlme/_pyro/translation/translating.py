@@ -50,8 +50,9 @@ def _compare(translation: Translation, theta: Tensor, turn: int, tolerance: floa
     classes, rng = np.array(first.coordinates.classes, dtype=int), np.random.default_rng(turn)
     members = (np.random.default_rng(0).integers(len(classes), size=first.size) + turn) % len(classes)
     u = torch.from_numpy(rng.normal(0, _WITHIN, (first.size, first.dimension)))
+    weights = translation.naming.weights(reading.call.parameters.in_double)
     with running(translation.dtype):
-        run = reading.call.run(translation.naming.theirs(theta), classes[members], u=u)
+        run = reading.call.run(translation.naming.theirs(theta), weights, classes[members], u=u)
     terms = np.concatenate([each.arguments[0] for each in run.rows])
     if len(terms) != len(reading.owners):
         raise Untranslatable("its sites change from run to run. Keep the same ones, and choose with torch.where")
@@ -78,6 +79,27 @@ def verify_at_estimate(translation: Translation, theta: Tensor) -> None:
     _compare(translation, translation.density.coordinates.canonical(theta), 0, _LOOSE)
 
 
+def _naming(density: ModelDensity, reading: Reading, declared: Declared) -> Naming:
+    return Naming(density.coordinates, reading.call.parameters, declared, reading.call.nets)
+
+
+def restarted(translation: Translation, theta: Tensor) -> Translation:
+    """With a density that starts at this theta, and at the present weights."""
+    density = ModelDensity(translation.density.fitted(theta), translation.density.records, CPU)
+    return translation._replace(density=density, naming=_naming(density, translation.reading, translation.declared))
+
+
+def _check_one_call(reading: Reading, declared: Declared) -> None:
+    """Only then does a network run densely."""
+    expressions, outcomes = reading.expressions, declared.model._outcomes.values()
+    read = [expressions[node] for node in expressions.needed(root for each in outcomes for root in each.arguments[0])]
+    for number, net in enumerate(reading.call.nets):
+        if (count := sum(node.op == "network" and node.detail == number for node in read)) != 1:
+            raise Untranslatable(
+                f"a row reads {count} calls of the network {net.title}. Give each call its own network"
+            )
+
+
 def translate(call: Call, dtype: torch.dtype, with_blocks: bool) -> Translation:
     """Use it inside `running`."""
     if call.parameters.device != CPU:
@@ -87,8 +109,11 @@ def translate(call: Call, dtype: torch.dtype, with_blocks: bool) -> Translation:
     reading, blocks = in_blocks(reading) if with_blocks else (reading, [])
     reading = centred(reading, {effect for block in blocks for effect in block.effects})
     declared = declare(reading, call.parameters, blocks)
-    density = ModelDensity(declared.model, records_of(reading, reading.endpoints), CPU, networks=False)
-    translation = Translation(reading, declared, density, Naming(density.coordinates, call.parameters, declared), dtype)
+    _check_one_call(reading, declared)
+    density = ModelDensity(declared.model, records_of(reading, reading.endpoints), CPU)
+    if len(density.coordinates.dense) < len(call.nets):
+        raise Untranslatable("a network's arguments are not all finite. Fill in those that are missing")
+    translation = Translation(reading, declared, density, _naming(density, reading, declared), dtype)
     try:
         check_start(density)
     except (DataError, ModelError) as error:
