@@ -137,6 +137,17 @@ def test_correlated_effects():
     np.testing.assert_allclose(fit.individual[["pair[0]", "pair[1]"]], modes, atol=1e-5)
 
 
+@pytest.mark.parametrize(("name", "row", "in_closed_form"), [("mean[0]", 1, True), ("sd[0]", 3, False)])
+def test_correlated_effects_under_a_prior(name, row, in_closed_form):
+    y, prior = 1 + torch.randn(30, 2) @ torch.tensor([[3.0, -0.6], [0.0, 0.9]]), dist.Normal(2.0, 0.3)
+    fit = nlme.fit_pyro(correlated, y, plate="subjects", priors={name: prior})
+    theta = torch.tensor(fit.estimates["estimate"].to_numpy(), requires_grad=True)
+    covariance = torch.outer(theta[3:], theta[3:]) * (theta[0] + (1 - theta[0]) * torch.eye(2)) + 0.09 * torch.eye(2)
+    posterior = dist.MultivariateNormal(theta[1:3], covariance).log_prob(y).sum() + prior.log_prob(theta[row])
+    assert np.abs(torch.autograd.grad(posterior, theta)[0].numpy() * fit.estimates["se"]).max() < 0.1
+    assert ("correlation[1,0]" in closed_forms(fit)) == in_closed_form
+
+
 def test_a_singular_block_is_told_in_the_functions_terms():
     y = torch.randn(30, 1) + 0.1 * torch.randn(30, 2)
     with pytest.warns(nlme.FitWarning, match=r"correlation\[1,0\] is at its bound, 1"):

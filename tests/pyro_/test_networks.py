@@ -116,6 +116,20 @@ def test_thousands_of_weights_and_held_out_subjects():
     np.testing.assert_allclose(fit.held_out(new), exact(values, new_age, new_y)[0], atol=0.02)
 
 
+def test_a_small_network_on_a_latent_value():
+    net, (age, y) = layers(5), study(40)
+    fit = nlme.fit_pyro(on_a_latent_value(net), age, y, plate="subjects", priors={"net": PRIORS["net"]})
+    sigma, (first, bias, last) = (
+        fit.estimates["estimate"].iloc[0],
+        torch.tensor(fit.estimates["estimate"].to_numpy())[1:].chunk(3),
+    )
+    eta = torch.linspace(-8, 8, 1601)[:, None]
+    rows = dist.Normal(((eta * first + bias).tanh() @ last)[:, None, None], sigma).log_prob(y).sum(2)
+    loglik = (rows + dist.Normal(age, 1.0).log_prob(eta) + np.log(0.01)).logsumexp(0).sum()
+    assert fit.loglik == pytest.approx(float(loglik), abs=0.05 + 4 * fit.loglik_se)
+    assert sigma == pytest.approx(0.4, abs=0.08) and "15 weights" in repr(fit)
+
+
 def on_a_latent_value(net):
     def function(age, y):
         with pyro.plate("subjects", len(y)):
@@ -137,9 +151,10 @@ def on_a_latent_value(net):
             lambda net: lambda age, y: observe((pyro.module("net", net)(age[:, None]) + net(-age[:, None]))[:, 0], y),
             "2 calls of the network net",
         ),
-        (lambda net: lambda age, y: observe(real("w", [0.0] * 2000)[0], y), "calls no nn.Module"),
+        (lambda net: lambda age, y: observe(real("w", [0.0] * 2000)[0], y), "2,003 parameters outside any network"),
+        (lambda net: registered(nn.Sequential(nn.Dropout(), net)), "training mode"),
     ],
-    ids=["latent", "weights", "twice", "no module"],
+    ids=["latent", "weights", "twice", "no module", "dropout"],
 )
 def test_too_many_weights_that_cannot_run_densely_are_refused(wrap, message):
     with pytest.raises(nlme.ModelError, match=message):

@@ -9,7 +9,7 @@ import torch
 
 from .._density.prior_terms import Priors
 from .._density.session import running
-from .._errors import ModelError
+from .._errors import ModelError, SpeedWarning, warn
 from .._estimators.settings import SAEM
 from .._native.state import leaving_torch_as_found
 from .._progress import Progress
@@ -20,13 +20,13 @@ from .likelihood import in_double
 from .parameters import Parameters
 from .plain import fit_plainly
 from .screening import SameParameters, Screened, screen
-from .translation.blocks import Singular
+from .translation.blocks import NeedsOwnParameters
 from .translation.estimating import estimate_translated
 from .translation.operations import Untranslatable
 from .translation.reading import Call, signature_of
 from .translation.translating import Translation, translate
 
-_MOST_PARAMETERS = 1000
+_MOST_PARAMETERS, _MOST_PLAIN_WEIGHTS = 1000, 200
 _NOT_GIVEN: Any = type("NotGiven", (), {"__repr__": lambda _: "None"})()
 
 
@@ -80,34 +80,37 @@ def _fit_compiled(screened: Screened, settings: SAEM, priors: Any, seed: int) ->
             return TranslatedFit(estimate_translated(translation, settings, priors, seed, progress))
 
     try:
-        # Priors and bounds are on the function's own parameters, which a block would replace by SDs and correlations.
-        with suppress(Singular):
-            return attempt(with_blocks=not priors)
+        with suppress(NeedsOwnParameters):
+            return attempt(with_blocks=True)
         return attempt(with_blocks=False)
     except Untranslatable as error:
         return str(error)
 
 
-def _check_size(screened: Screened, reason: str) -> None:
-    """Of a function all of whose weights are to be ordinary parameters, at a cost that grows with their square."""
-    count = sum(value.numel() for value, _ in screened.found.values())
-    if count > _MOST_PARAMETERS:
-        raise ModelError(
-            f"The function has {count:,} parameters, and more than {_MOST_PARAMETERS} can be fitted only as a network "
-            f"that runs densely. It has none, because {reason}."
-        )
+def _without_networks(screened: Screened, reason: str) -> Screened:
+    """Their weights become ordinary parameters, at a cost that grows with the square of their number."""
+    count = sum(net.size for net in screened.nets)
+    if count > _MOST_PLAIN_WEIGHTS:
+        raise ModelError(f"The function's {count:,} weights are too many to fit as it stands, because {reason}.")
+    warn(
+        f"The function's weights are fitted one by one, far more slowly than they could be, because {reason}.",
+        SpeedWarning,
+    )
+    return screened._replace(nets=[])
 
 
 def _fit(screened: Screened, settings: SAEM, priors: Any, seed: int) -> Fit:
     """By the quickest route that the function allows."""
-    reason = "it calls no nn.Module that holds them. Put them in one, and register that with pyro.module"
-    if screened.nets:
-        fit = _fit_compiled(screened, settings, priors, seed)
-        if not isinstance(fit, str):
-            return fit
-        screened, reason = screened._replace(nets=[]), fit
-    _check_size(screened, reason)
+    count = sum(value.numel() for value, _ in screened.found.values()) - sum(net.size for net in screened.nets)
+    if count > _MOST_PARAMETERS:
+        raise ModelError(
+            f"The function has {count:,} parameters outside any network, and can have {_MOST_PARAMETERS:,}. Put "
+            "weights in an nn.Module that is called as a whole, and register it with pyro.module."
+        )
     fit = _fit_compiled(screened, settings, priors, seed)
+    if isinstance(fit, str) and screened.nets:
+        screened = _without_networks(screened, reason=fit)
+        fit = _fit_compiled(screened, settings, priors, seed)
     return fit_plainly(screened, settings, priors, seed, reason=fit) if isinstance(fit, str) else fit
 
 

@@ -19,6 +19,10 @@ class Net(NamedTuple):
     weights: dict[str, nn.Parameter]  # By their Pyro names, in the module's order.
 
     @property
+    def size(self) -> int:
+        return sum(each.numel() for each in self.weights.values())
+
+    @property
     def title(self) -> str:
         """The name that Pyro has for the module."""
         own = next(name for name, each in self.module.named_parameters() if each.requires_grad)

@@ -16,8 +16,8 @@ from .reading import Form, Reading, Vector
 _STEPS, _DIFFERENCE, _SOLVED = 40, 1e-6, 1e-12
 
 
-class Singular(Exception):
-    """The estimates of a block are at a bound, which must be told in terms of the function's own parameters."""
+class NeedsOwnParameters(Exception):
+    """A block has a prior, or ends at a bound. Both are in terms of the function's own parameters."""
 
 
 class Block(NamedTuple):

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._density.mixture_density import AnyModelDensity, over_classes
 from ..._density.model_density import ModelDensity
 from ..._density.prior import Prior
-from ..._density.prior_terms import Priors
+from ..._density.prior_terms import Priors, prior_terms
 from ..._errors import FitWarning
 from ..._estimators.estimate import Estimate
 from ..._estimators.run import run_saem, seeded
@@ -26,7 +26,7 @@ from ..._results.draws import Drawn, draw_effects
 from ..._results.individual import summarise
 from ..._results.origin import Origin
 from ..._results.summary import Summary
-from .blocks import Singular
+from .blocks import NeedsOwnParameters
 from .expressions import Node
 from .model import Translated, records_of
 from .outcomes import TERM
@@ -197,8 +197,12 @@ def _retold(translation: Translation, inner: Summary, estimate: Estimate) -> Sum
 
 
 def _with_priors(translation: Translation, priors: Priors | None) -> AnyModelDensity:
-    density = over_classes(translation.density)
-    density.prior = Prior(translation.naming, translation.naming.parameters.by_row(priors))
+    density, naming = over_classes(translation.density), translation.naming
+    by_row = naming.parameters.by_row(priors)
+    covered = {slot for term in prior_terms(naming, by_row) for slot in term.covered}
+    if any(naming.slots[row] in covered for row in naming.rows_in_blocks):
+        raise NeedsOwnParameters
+    density.prior = Prior(naming.outside_blocks(), by_row)
     return density
 
 
@@ -221,7 +225,7 @@ def estimate_translated(
         naming = translation.naming
         at_a_bound = any(naming.positions_in_theta[row] in estimate.problems for row in naming.rows_in_blocks)
         if at_a_bound or naming.theirs(estimate.theta)[naming.rows_in_blocks].isnan().any():
-            raise Singular
+            raise NeedsOwnParameters
         verify_at_estimate(translation, estimate.theta)
     inner = summarise(density, translation.density, estimate, "saem", seed, moved=True)
     origin, missing = _origin(translation, estimate.theta)

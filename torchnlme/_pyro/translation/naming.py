@@ -1,5 +1,6 @@
 """The model's theta under the names, and on the scales, of the `pyro.param`s."""
 
+import copy
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -64,6 +65,12 @@ class Naming(Coordinates):
     @property
     def rows_in_blocks(self) -> list[int]:
         return [row for block in self._blocks for row in block.positions]
+
+    def outside_blocks(self) -> "Naming":
+        """The same for the other rows. It is quicker, and has derivatives."""
+        naming = copy.copy(self)
+        naming._blocks = []
+        return naming
 
     def natural(self, theta: Tensor) -> Tensor:
         rows = self.parameters.natural(self.theirs(theta))

@@ -1,4 +1,4 @@
-"""A network that reads only data stays off the tape. It becomes a sub-module of the `Model`, which runs it densely."""
+"""A network stays off the tape, which notes only what it reads. It becomes a sub-module of the `Model`."""
 
 import itertools
 import math
@@ -16,7 +16,9 @@ from ..networks import Net, outside_pyro
 from .operations import Untranslatable
 from .tape import Tape, users_line
 
+MOST_UNROLLED = 1000  # weights, of a network that cannot run densely
 _ROWS_TRIED, _MOST_INPUTS = 3, 256
+_BY_MODE = nn.modules.dropout._DropoutNd, nn.modules.batchnorm._BatchNorm
 
 
 class Flat(nn.Module):
@@ -29,12 +31,18 @@ class Flat(nn.Module):
         self.kinds: list[tuple[torch.Size, torch.dtype | None]] = []
 
     def forward(self, numbers: Tensor) -> Tensor:
-        rows = numbers.reshape(-1, numbers.shape[-1])
-        parts = rows.split([shape.numel() for shape, _ in self.kinds], 1)
-        arguments = [
-            part.reshape(-1, *shape).to(dtype or part.dtype) for part, (shape, dtype) in zip(parts, self.kinds)
-        ]
-        return self.module(*arguments).reshape(*numbers.shape[:-1], -1)
+        # A trace must be able to tell which dimension is the rows, so that one is never reshaped.
+        if numbers.ndim == 1:
+            return self(numbers[None])[0]
+        if numbers.ndim > 2:
+            return self(numbers.flatten(0, -2)).unflatten(0, numbers.shape[:-1])
+        arguments, first = [], 0
+        for shape, dtype in self.kinds:
+            part = numbers[:, first : (first := first + shape.numel())]
+            part = part if len(shape) == 1 else part.unflatten(1, shape) if shape else part[:, 0]
+            arguments.append(part if dtype is None else part.to(dtype))
+        output = self.module(*arguments)
+        return output[:, None] if output.ndim == 1 else output.flatten(1)
 
     def learn_rows(self, arguments: Sequence[Tensor], output: Tensor) -> bool:
         """Find the most leading dimensions along which it treats each element by itself. Gives whether any will do."""
@@ -61,8 +69,10 @@ def _answer(tape: Tape, number: int, net: Net, flat: Flat, *arguments: Any, **ke
 
     if keywords or not arguments or not all(isinstance(each, Tensor) for each in arguments):
         raise refusal("with keywords, or with other than tensors. Give it tensors, by position")
-    if tape.is_live(arguments):
+    if net.size > MOST_UNROLLED and tape.is_live(arguments):
         raise refusal("on a parameter, a latent value or a network's output. Give it data only")
+    if any(each.training and isinstance(each, _BY_MODE) for each in net.module.modules()):
+        raise refusal("in training mode, with dropout or batch normalisation. Call its eval() first")
     with _disable_current_modes():
         output = flat.module(*(each.double() if each.is_floating_point() else each for each in arguments))
         if not isinstance(output, Tensor) or not (flat.kinds or flat.learn_rows(arguments, output)):

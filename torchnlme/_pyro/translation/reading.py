@@ -17,7 +17,7 @@ from ..rewrite import Rewrite, Values
 from ..summing import MOST_CLASSES
 from .columns import Columns, Reader, unused
 from .expressions import Expressions
-from .networks import Flat, standing_in
+from .networks import MOST_UNROLLED, Flat, standing_in
 from .operations import Untranslatable
 from .outcomes import Family
 from .run import Rows, Run, Source
@@ -198,7 +198,7 @@ def read_function(call: Call) -> Reading:
     mixtures = {name: int(sizes.max()) for name, sizes in zip(first.classes.names, first.classes.values)}
     if math.prod(mixtures.values()) > MOST_CLASSES:
         raise Untranslatable(f"a subject's discrete sites have more than {MOST_CLASSES} joint values. Sum some out")
-    if mixtures and call.nets:
+    if mixtures and any(net.size > MOST_UNROLLED for net in call.nets):
         raise Untranslatable("it has a discrete latent site. Sum that out in the function")
     recorded += [_record(call, flats, member) for member in list(itertools.product(*map(range, mixtures.values())))[1:]]
     if changing := {site for each in recorded[1:] for site in _changing(first, each.run)}:

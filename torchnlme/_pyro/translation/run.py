@@ -47,8 +47,11 @@ class Slots:
     def add(self, name: str, subjects: np.ndarray, size: int, *values: np.ndarray) -> np.ndarray:
         """Gives the slot of each element, whose subjects these are."""
         filled = self._filled = np.zeros(size, dtype=int) if self._filled is None else self._filled
-        present = np.unique(subjects)
-        order = subjects.argsort(kind="stable").reshape(len(present), -1)
+        if len(subjects) == 1:  # A loop comes here for each site of each subject.
+            present, order = subjects, np.zeros((1, 1), dtype=int)
+        else:
+            present = np.unique(subjects)
+            order = subjects.argsort(kind="stable").reshape(len(present), -1)
         first, count = int(filled[present[0]]), order.shape[1]
         if (filled[present] != first).any():
             raise _unequal()

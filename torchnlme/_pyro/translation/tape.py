@@ -69,9 +69,9 @@ def users_line() -> str:
 
 
 def _tensors(values: Any) -> list[Tensor]:
-    if isinstance(values, list | tuple):
-        return [tensor for value in values for tensor in _tensors(value)]
-    return [values] if isinstance(values, Tensor) else []
+    if isinstance(values, Tensor):
+        return [values]
+    return [tensor for value in values for tensor in _tensors(value)] if isinstance(values, (list, tuple)) else []
 
 
 class Tape(TorchDispatchMode):
@@ -168,9 +168,12 @@ class Tape(TorchDispatchMode):
         return self.unknowns(like, [Kind("unreadable", complaint)], np.zeros(like.numel(), dtype=int))
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, func.overloadpacket.__name__.removesuffix("_")
+        kwargs = kwargs or {}
+        if func.is_view:
+            return func(*args, **kwargs)
+        name = func.overloadpacket.__name__.removesuffix("_")
         given = _tensors([*args, *kwargs.values()])
-        if func.is_view or name in (*BLANKS, "_unsafe_view") or not any(map(self._shadow, given)):
+        if name in (*BLANKS, "_unsafe_view") or not any(map(self._shadow, given)):
             return func(*args, **kwargs)
         if torch.Tag.inplace_view in func.tags:
             return func(*args, **kwargs)

@@ -17,10 +17,10 @@ from .blocks import in_blocks
 from .declaring import Declared, declare
 from .model import records_of
 from .naming import Naming
+from .networks import MOST_UNROLLED
 from .operations import Untranslatable
 from .reading import Call, Reading, read_function
 
-_POINTS = 2
 _NEARBY, _WITHIN = 0.1, 0.7  # How far the points lie from the start: in theta, as a share of its size; and in u.
 _TIGHT, _LOOSE = 1e-7, 1e-3  # Tolerances, as a share of the size of a subject's terms.
 
@@ -69,14 +69,14 @@ def _compare(translation: Translation, theta: Tensor, turn: int, tolerance: floa
 def _verify_near_start(translation: Translation) -> None:
     start, generator = translation.naming.start, torch.Generator().manual_seed(0)
     sizes = torch.where(translation.naming.reach.isinf() & (start != 0), start.abs(), 1.0)
-    for turn in range(max(_POINTS, len(translation.density.members))):
+    for turn in range(len(translation.density.members)):
         theta = start + _NEARBY * sizes * torch.randn(start.shape, generator=generator).clamp(-2, 2)
         _compare(translation, theta, turn, _LOOSE if translation.reading.single else _TIGHT)
 
 
 def verify_at_estimate(translation: Translation, theta: Tensor) -> None:
     """The function may take another branch there. Near a bound, rounding is coarse."""
-    _compare(translation, translation.density.coordinates.canonical(theta), 0, _LOOSE)
+    _compare(translation, translation.density.coordinates.canonical(theta), len(translation.density.members), _LOOSE)
 
 
 def _naming(density: ModelDensity, reading: Reading, declared: Declared) -> Naming:
@@ -90,11 +90,12 @@ def restarted(translation: Translation, theta: Tensor) -> Translation:
 
 
 def _check_one_call(reading: Reading, declared: Declared) -> None:
-    """Only then does a network run densely."""
+    """Only then does a network run densely, as a large one must."""
     expressions, outcomes = reading.expressions, declared.model._outcomes.values()
     read = [expressions[node] for node in expressions.needed(root for each in outcomes for root in each.arguments[0])]
     for number, net in enumerate(reading.call.nets):
-        if (count := sum(node.op == "network" and node.detail == number for node in read)) != 1:
+        count = sum(node.op == "network" and node.detail == number for node in read)
+        if count != 1 and net.size > MOST_UNROLLED:
             raise Untranslatable(
                 f"a row reads {count} calls of the network {net.title}. Give each call its own network"
             )
@@ -111,8 +112,6 @@ def translate(call: Call, dtype: torch.dtype, with_blocks: bool) -> Translation:
     declared = declare(reading, call.parameters, blocks)
     _check_one_call(reading, declared)
     density = ModelDensity(declared.model, records_of(reading, reading.endpoints), CPU)
-    if len(density.coordinates.dense) < len(call.nets):
-        raise Untranslatable("a network's arguments are not all finite. Fill in those that are missing")
     translation = Translation(reading, declared, density, _naming(density, reading, declared), dtype)
     try:
         check_start(density)
