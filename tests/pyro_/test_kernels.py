@@ -397,3 +397,35 @@ def _undefined():
 def test_models_that_cannot_be_sampled(model, options, message):
     with pytest.raises(nlme.ModelError, match=message):
         run(nlme.LaplaceIMH(model, **options), draws=5)
+
+
+class _Doubled(torch.autograd.Function):
+    @staticmethod
+    def forward(context, x):
+        return torch.from_numpy(2 * x.detach().numpy())
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context, pull):
+        return 2 * pull
+
+
+def test_a_function_that_has_only_a_backward_pass():
+    def model(y):
+        with pyro.plate("subjects", 3):
+            pyro.sample("y", dist.Normal(_Doubled.apply(pyro.sample("x", dist.Normal(0.0, 1.0))), 1.0), obs=y)
+
+    y = torch.tensor([-1.0, 0.5, 3.0])
+    with pytest.warns(nlme.SpeedWarning, match="one draw at a time"):
+        mcmc = run(nlme.LaplaceIMH(model, proposal="gaussian"), y, draws=600)
+    assert acceptance(mcmc) > 0.999
+    assert_moments(mcmc.get_samples()["x"], 0.4 * y, 0.2)
+
+
+def test_a_singular_matrix_rejects_only_its_own_draw():
+    def model():
+        x = pyro.sample("x", dist.Normal(1.0, 1.0))
+        pyro.factor("inverse", 0 * torch.linalg.inv(x.clamp(min=0)[..., None, None])[..., 0, 0])
+
+    grid = torch.linspace(0.0005, 8, 8001)
+    assert_moments(run(nlme.LaplaceIMH(model)).get_samples()["x"], *grid_moments(-0.5 * (grid - 1) ** 2, grid))

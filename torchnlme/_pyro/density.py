@@ -140,12 +140,21 @@ class PyroDensity(Density):
             reason = str(error).splitlines()[0][:120]
         self.batched, self.program.rewrites = False, rewrites
         values = self.log_joint(theta, u)
+        self.program.needs_autograd = not self._suits_torch_func(theta, u[:, 0])
         warn(
             f"The model runs one draw at a time, more slowly than it could, because vmap cannot batch it ({reason}). "
             "Use torch.where in place of a Python `if`, and avoid .item() and picking elements by a latent mask.",
             SpeedWarning,
         )
         return values
+
+    def _suits_torch_func(self, theta: Tensor, u: Tensor) -> bool:
+        """Not so with an `autograd.Function` of the older kind, such as the adjoint method of an ODE solver."""
+        try:
+            torch.func.grad(lambda u: AllSubjects(self).log_joint(theta, u).sum())(u)
+        except RuntimeError:
+            return False
+        return True
 
     def check_independent(self, theta: Tensor, a: Tensor, b: Tensor, generator: torch.Generator) -> None:
         """A subject's density must not change when other subjects go from `a` to `b`."""
@@ -176,6 +185,10 @@ class AllSubjects:
 
     def gradient(self, function: Callable[[Tensor], Tensor], u: Tensor) -> tuple[Tensor, Tensor]:
         """Of a function that gives each subject a value from its own row of u: the gradients, and the values."""
+        if self.density.program.needs_autograd:
+            with torch.enable_grad():
+                value = function(u := u.detach().requires_grad_())
+                return torch.autograd.grad(value.sum(), u)[0], value.detach()
         if not self.density.reverse:
             value, slope, _ = jacobian(lambda shift: (function(u + shift), shift), u.new_zeros(u.shape[-1]))
             return slope, value
@@ -183,6 +196,12 @@ class AllSubjects:
 
     def _second_order(self, function: Callable[[Tensor], Tensor], u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         size = u.shape[-1]
+        if self.density.program.needs_autograd:  # Such a function seldom has second derivatives.
+            (slope, value), step = self.gradient(function, u), self.density.program.rounding**0.5
+            shifts = step * torch.eye(size, dtype=u.dtype, device=u.device)
+            falls = [self.gradient(function, u - each)[0] - self.gradient(function, u + each)[0] for each in shifts]
+            precision = torch.stack(falls, 1) / (2 * step)
+            return value, slope, (precision + precision.mT) / 2
         if not self.density.reverse:
             value, slope, second, _ = hessian(lambda shift: (function(u + shift), u[:, :0]), u.new_zeros(size))
             return value, slope, -second

@@ -234,6 +234,9 @@ class _Kernel(MCMCKernel):
             "longest rejection run": int(runs.max()),
         }
 
+    def clear_cache(self) -> None:
+        """As for NUTS. There is nothing to do: `sample` sees for itself when it is given other values."""
+
     def cleanup(self) -> None:
         self._chain = None
 

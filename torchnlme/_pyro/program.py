@@ -131,6 +131,7 @@ class Program:
     ) -> None:
         self.model, self.args, self.kwargs, self.values = model, args, kwargs, values or {}
         self.rewrites = any(isinstance(key, int) for key in self.values)
+        self.needs_autograd = False  # Whether `torch.func` cannot differentiate it.
         self.latents: dict[str, Latent] = {}
         self.size = 0
         self.discrete: dict[str, int] = {}

@@ -11,6 +11,8 @@ from torch.utils._pytree import tree_map_only
 Values = Mapping[Any, Tensor]  # Those of the `pyro.param`s: by name, or for a module's weight by its id.
 
 _BLANKS = (torch.zeros, torch.ones, torch.empty, torch.full, torch.zeros_like, torch.empty_like, Tensor.new_zeros)
+_CHECKED: dict[Any, Any] = {torch.linalg.cholesky: torch.linalg.cholesky_ex}
+_CHECKED |= dict.fromkeys((torch.linalg.inv, torch.inverse, Tensor.inverse), torch.linalg.inv_ex)
 _READ_DATA = vars(torch._C.TensorBase)["data"].__get__
 
 
@@ -30,9 +32,9 @@ class Rewrite(TorchFunctionMode):
         kwargs = kwargs or {}
         if self._values:
             args, kwargs = tree_map_only(torch.nn.Parameter, lambda p: self._values.get(id(p), p), (args, kwargs))
-        if func is torch.linalg.cholesky:  # One failure must not be an error for every subject and draw.
-            root, failed = torch.linalg.cholesky_ex(*args, **kwargs)
-            return torch.where(failed[..., None, None] > 0, torch.nan, root)
+        if func in _CHECKED:  # One failure must not be an error for every subject and draw.
+            matrix, failed = _CHECKED[func](*args, **kwargs)
+            return torch.where(failed[..., None, None] > 0, torch.nan, matrix)
         if func is Tensor.__setitem__ and isinstance(args[1], Tensor) and isinstance(args[2], int | float):
             target, mask, number = args
             if mask.dtype == torch.bool and mask.ndim == target.ndim:  # As in Multinomial.
