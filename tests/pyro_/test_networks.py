@@ -130,6 +130,32 @@ def test_a_small_network_on_a_latent_value():
     assert sigma == pytest.approx(0.4, abs=0.08) and "15 weights" in repr(fit)
 
 
+def test_a_wide_layer_is_ridge_regression():
+    net, design, y = nn.Linear(250, 1, bias=False), torch.randn(30, 250), torch.randn(30)
+
+    def function(design, y):
+        with pyro.plate("subjects", len(y)):
+            level = pyro.sample("level", dist.Normal(real("mean") + pyro.module("net", net)(design)[:, 0], 1.0))
+            pyro.sample("y", dist.Normal(level, 1.0), obs=y)
+
+    fit = nlme.fit_pyro(function, design, y, plate="subjects", priors={"net": dist.Normal(0.0, 0.1)})
+    mean, weights = fit.estimates["estimate"].iloc[0], fit.estimates["estimate"].iloc[1:]
+    ridge = torch.linalg.solve(design.T @ design / 2 + 100 * torch.eye(250), design.T @ (y - mean) / 2)
+    np.testing.assert_allclose(weights, ridge, atol=0.003)
+
+
+def test_a_small_network_whose_weights_are_read_directly_still_fits():
+    net, (age, y) = layers(5), study(20)
+
+    def function(age, y):
+        observe(pyro.module("net", net)(age[:, None])[:, 0] + 0 * net[0].bias[0], y)
+
+    with pytest.warns(nlme.SpeedWarning, match="one by one.* reads the weights of net"):
+        fit = nlme.fit_pyro(function, age, y, plate="subjects", priors={"net": dist.Normal(0.0, 0.1)})
+    values = fit.estimates["estimate"].to_numpy()
+    assert fit.loglik == pytest.approx(float(exact(torch.tensor(np.roll(values, 3)), age, y)[0].sum()), abs=0.03)
+
+
 def on_a_latent_value(net):
     def function(age, y):
         with pyro.plate("subjects", len(y)):

@@ -98,7 +98,7 @@ class Reader:
         operands = tuple(self(own[numbers], rows) for own in elements.operands if own[numbers[0]])
         expressions = self._expressions
         if op == "join" and len(operands) > 1:
-            operands = (*expressions[operands[0]].operands, operands[1])
+            operands = tuple(each for half in operands for each in expressions[half].operands)
         elif op == "output":
             network, detail = cast(tuple[int, int], detail)
             operands = (expressions.add(Node("network", network, expressions[operands[0]].operands)),)

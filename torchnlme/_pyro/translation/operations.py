@@ -1,7 +1,7 @@
 """Torch's operations, by their ATen names, sorted by what they do to the elements of a tensor."""
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import torch
@@ -42,10 +42,16 @@ def _parts(x: Tensor, dim: int) -> Sequence[Tensor]:
     return x.unbind(dim)
 
 
+def in_pairs(combine: Callable[..., Tensor], parts: Sequence[Tensor]) -> Tensor:
+    """As `reduce`. A chain of hundreds would be too deep for the recursion that reads a tape."""
+    half = len(parts) // 2
+    return combine(in_pairs(combine, parts[:half]), in_pairs(combine, parts[half:])) if half else parts[0]
+
+
 def _fold(combine: Callable[..., Tensor], x: Tensor, dims: Any = None, keepdim: bool = False, **_: Any) -> Tensor:
     dims = [dims] if isinstance(dims, int) else dims or range(x.ndim)
     for dim in dims if x.ndim else ():
-        x = reduce(combine, _parts(x, dim)).unsqueeze(dim)
+        x = in_pairs(combine, _parts(x, dim)).unsqueeze(dim)
     return x
 
 
@@ -64,7 +70,7 @@ def _running(combine: Callable[..., Tensor], x: Tensor, dim: int, **_: Any) -> T
 
 def _product(a: Tensor, b: Tensor) -> Tensor:
     terms = (left[..., :, None] * right[..., None, :] for left, right in zip(_parts(a, -1), _parts(b, -2)))
-    return reduce(torch.add, terms)
+    return in_pairs(torch.add, list(terms))
 
 
 def _log_softmax(x: Tensor, dim: int, *_: Any) -> Tensor:

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 from ..._errors import _PACKAGE
-from .operations import BLANKS, ELEMENTWISE, MOVES, SYNONYMS, TAKE_NUMBERS, WRITTEN_OUT, Untranslatable
+from .operations import BLANKS, ELEMENTWISE, MOVES, SYNONYMS, TAKE_NUMBERS, WRITTEN_OUT, Untranslatable, in_pairs
 
 NOBODY = -1
 _MOST_ELEMENTS, _MOST_OPERANDS = 30_000_000, 3
@@ -154,10 +154,12 @@ class Tape(TorchDispatchMode):
     def network_output(self, number: int, arguments: Sequence[Tensor], output: Tensor, rows: int) -> Tensor:
         """A copy, each of whose rows depends on the same row of the arguments. Call it with the tape off."""
         inputs = torch.cat([self._numbers(each).reshape(rows, -1) for each in arguments], 1)
-        joined, column = None, torch.Size([rows, 1])
-        for each in inputs.split(1, 1):
-            operands = [each] if joined is None else [joined, each]
-            joined = self._new(column, self._code(Kind("join", "")), operands=operands, shape=column)
+        column, code = torch.Size([rows, 1]), self._code(Kind("join", ""))
+
+        def join(*operands: Tensor) -> Tensor:
+            return self._new(column, code, operands=operands, shape=column)
+
+        joined = in_pairs(join, [join(each) for each in inputs.split(1, 1)])
         copy, shape = output.clone(memory_format=torch.contiguous_format), (rows, output.numel() // rows)
         codes = np.tile([self._code(Kind("output", (number, at))) for at in range(shape[1])], rows)
         self._write(copy, self._new(copy.shape, codes, operands=[joined], shape=shape), live=True)
