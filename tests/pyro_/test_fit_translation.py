@@ -137,6 +137,17 @@ def test_correlated_effects():
     np.testing.assert_allclose(fit.individual[["pair[0]", "pair[1]"]], modes, atol=1e-5)
 
 
+@pytest.mark.parametrize(("name", "row", "in_closed_form"), [("mean[0]", 1, True), ("sd[0]", 3, False)])
+def test_correlated_effects_under_a_prior(name, row, in_closed_form):
+    y, prior = 1 + torch.randn(30, 2) @ torch.tensor([[3.0, -0.6], [0.0, 0.9]]), dist.Normal(2.0, 0.3)
+    fit = nlme.fit_pyro(correlated, y, plate="subjects", priors={name: prior})
+    theta = torch.tensor(fit.estimates["estimate"].to_numpy(), requires_grad=True)
+    covariance = torch.outer(theta[3:], theta[3:]) * (theta[0] + (1 - theta[0]) * torch.eye(2)) + 0.09 * torch.eye(2)
+    posterior = dist.MultivariateNormal(theta[1:3], covariance).log_prob(y).sum() + prior.log_prob(theta[row])
+    assert np.abs(torch.autograd.grad(posterior, theta)[0].numpy() * fit.estimates["se"]).max() < 0.1
+    assert ("correlation[1,0]" in closed_forms(fit)) == in_closed_form
+
+
 def test_a_singular_block_is_told_in_the_functions_terms():
     y = torch.randn(30, 1) + 0.1 * torch.randn(30, 2)
     with pytest.warns(nlme.FitWarning, match=r"correlation\[1,0\] is at its bound, 1"):
@@ -331,18 +342,26 @@ def test_what_cannot_be_compiled_still_fits():
 
 
 @pytest.mark.parametrize(
-    "hidden",
-    [lambda gap: torch.tensor(gap.tolist()), lambda gap: gap if gap.tolist() < 1.5 else 0 * gap],
+    ("hidden", "same"),
+    [
+        (lambda gap: torch.tensor(gap.tolist()), lambda gap: gap),
+        (lambda gap: gap if gap.tolist() < 1.5 else 2 * gap - 1.5, lambda gap: 2 * gap - 1.5),
+    ],
     ids=["at the start", "at the estimate"],
 )
-def test_a_record_that_misses_something_is_not_used(hidden):
+def test_a_record_that_misses_something_is_not_used(hidden, same):
     def model(y):
         with pyro.plate("subjects", len(y)):
             high = pyro.sample("high", dist.Bernoulli(0.5))
             pyro.sample("y", dist.Normal(high + hidden(real("gap")), 1.0), obs=y[:, 0])
 
-    with pytest.raises(nlme.ModelError, match="another log density"):
-        nlme.fit_pyro(model, intercepts(4.0), plate="subjects")
+    def loglik(theta):
+        means = torch.arange(2)[:, None] + same(theta)
+        return (dist.Normal(means, 1.0).log_prob(y[:, 0]) - math.log(2)).logsumexp(0).sum()
+
+    y = intercepts(4.0)
+    with pytest.warns(nlme.SpeedWarning, match="another log density"):
+        assert_exact(nlme.fit_pyro(model, y, plate="subjects"), loglik, ["gap"])
 
 
 def test_many_weights_under_one_prior():
@@ -362,9 +381,9 @@ def test_subjects_must_not_read_each_others_classes():
     def model(y):
         with pyro.plate("subjects", len(y)):
             high = pyro.sample("high", dist.Bernoulli(0.5))
-            pyro.sample("y", dist.Normal(real("gap", 1.0) * high.roll(1), 1.0), obs=y[:, 0])
+            pyro.sample("y", dist.Normal(real("gap", 1.0) * (high + high.roll(1)), 1.0), obs=y[:, 0])
 
-    with pytest.raises(nlme.ModelError, match="the subjects independent"):
+    with pytest.raises(nlme.ModelError, match="depends on .* several subjects"):
         nlme.fit_pyro(model, intercepts(), plate="subjects")
 
 
@@ -373,5 +392,5 @@ def test_a_discrete_site_that_cannot_be_compiled_says_why():
         with pyro.plate("subjects", len(y)):
             pyro.sample("y", dist.Normal(pyro.sample("count", dist.Poisson(positive("rate"))), 1.0), obs=y[:, 0])
 
-    with pytest.raises(nlme.ModelError, match="'count' has no short list of values"):
+    with pytest.raises(nlme.ModelError, match="'count' is discrete .* cannot be listed"):
         nlme.fit_pyro(model, intercepts(), plate="subjects")

@@ -14,21 +14,19 @@ from torch import Tensor
 
 from .._data import Source
 from .._density.session import running
-from .._estimators.run import seeded
 from .._model.model import Model
 from .._native.state import leaving_torch_as_found
 from .._results.classes import class_columns
-from .._results.draws import as_table, draw_effects, quality
+from .._results.draws import as_table, quality
 from .._results.fit import Fit, Kind
 from .._results.forecast import Forecast
 from .._results.origin import ITEMS, Origin
 from .._results.summary import Summary
-from .likelihood import Likelihood
 from .parameters import Parameters
+from .plain_results import PlainDensity, drawn_columns
 from .rewrite import Rewrite, Values
 from .translation.estimating import Estimated, draw, latent_values, moments
 from .translation.outcomes import TERM
-from .translation.translating import Translation
 
 _WITHOUT_DRAWS = ("PRED", "IPRED", "IWRES", "RES", "IRES")  # The items that need no draws of new subjects.
 
@@ -82,19 +80,26 @@ class _Held(pyro.poutine.messenger.Messenger):
         message["value"], message["stop"] = self._values.get(message["name"], message["value"]), True
 
 
-def _at_estimates(function: Callable[..., Any], parameters: Parameters, theta: Tensor) -> Fitted:
-    values = parameters.values(theta).items()
-    return Fitted(
-        function, {key: value.to(first.dtype) for (key, value), (first, _) in zip(values, parameters.found.values())}
-    )
+def _values_at(parameters: Parameters, theta: Tensor) -> dict[Any, Tensor]:
+    """In the function's own dtypes."""
+    pairs = zip(parameters.values(theta).items(), parameters.found.values())
+    return {key: value.to(first.dtype) for (key, value), (first, _) in pairs}
 
 
 class PlainFit(Fit):
     """That of a function which could not be compiled, for this reason."""
 
-    def __init__(self, summary: Summary, density: Likelihood, theta: Tensor, dtype: torch.dtype, reason: str) -> None:
+    def __init__(
+        self,
+        summary: Summary,
+        function: Callable[..., Any],
+        density: PlainDensity,
+        theta: Tensor,
+        dtype: torch.dtype,
+        reason: str,
+    ) -> None:
         super().__init__(summary, None)
-        self._pyro, self._reason = (density, theta, dtype), reason
+        self._function, self._pyro, self._reason = function, (density, theta, dtype), reason
 
     @property
     def _origin(self) -> Any:
@@ -109,7 +114,7 @@ class PlainFit(Fit):
     def model(self) -> Any:
         """The Pyro function, with its parameters held at the estimates."""
         density, theta, _ = self._pyro
-        function = _at_estimates(density.program.model, density.coordinates, theta)
+        function = Fitted(self._function, _values_at(density.coordinates, theta))
         function._compiled = self._reason
         return function
 
@@ -117,19 +122,16 @@ class PlainFit(Fit):
     def conditional_draws(self, draws: int = 1000, *, seed: int = 0) -> pd.DataFrame:
         density, theta, dtype = self._pyro
         with own_store(), running(dtype):
-            drawn = draw_effects(density, theta, draws, seeded(density, seed))
-            values = density.individual(theta, drawn.u).movedim(-1, 0).cpu().numpy()
-        return as_table(
-            dict(zip(density.columns, values)) | quality(drawn), self._summary.ids, density.layout.plate, draws
-        )
+            columns = drawn_columns(density, theta, draws, seed)
+        return as_table(columns, self._summary.ids, self._summary.id_name, draws)
 
 
 class TranslatedFit(Fit):
     """That of a function which was fitted as a `Model`. It is saved without that model."""
 
-    def __init__(self, translation: Translation, estimated: Estimated) -> None:
+    def __init__(self, estimated: Estimated) -> None:
         super().__init__(estimated.summary, None)
-        self._translation, self._estimated = translation, estimated
+        self._translation, self._estimated = estimated.translation, estimated
         self._has_moments = False
 
     @property
@@ -146,7 +148,8 @@ class TranslatedFit(Fit):
     def model(self) -> Any:
         """The Pyro function, with its parameters held at the estimates."""
         call, naming = self._translation.reading.call, self._translation.naming
-        function = _at_estimates(call.function, call.parameters, naming.theirs(self._estimated.theta))
+        values = _values_at(call.parameters, naming.theirs(self._estimated.theta)) | naming.weights(widen=False)
+        function = Fitted(call.function, values)
         function._compiled = self._not_for_new_data or self._estimated.origin.model
         return function
 
@@ -163,6 +166,12 @@ class TranslatedFit(Fit):
         if self._not_for_new_data:
             raise _no_model(self._not_for_new_data)
         return super().forecast(data, times, **options)
+
+    def held_out(self, data: Source, *, seed: int = 0) -> pd.Series:
+        """As `Fit.held_out`, for data such as `forecast` takes."""
+        if self._not_for_new_data:
+            raise _no_model(self._not_for_new_data)
+        return super().held_out(data, seed=seed)
 
     @leaving_torch_as_found
     def _add_moments(self) -> None:
@@ -196,7 +205,7 @@ class TranslatedFit(Fit):
         return shrinkage.iloc[:0] if self._estimated.missing else shrinkage
 
     def covariance(self, kind: Kind | None = None) -> pd.DataFrame:
-        if kind != "linearised":
+        if kind != "linearised" or self._summary.weights.any():
             return super().covariance(kind)
         inner, naming = self._estimated.inner, self._translation.naming
         ours = self._as_declared.covariance(kind).to_numpy()[np.ix_(naming.slots, naming.slots)]

@@ -16,7 +16,10 @@ from torch.distributions import Distribution, Transform, transform_to
 from .._density.coordinates import Coordinate, Coordinates
 from .._errors import ModelError
 from .._model.links import IDENTITY, LOG, Link
+from .._samplers.transitions import normal
 from .sites import bijection
+
+Found = dict[str, tuple[Tensor, Any]]  # Each parameter's first value and constraint, by name.
 
 
 class Recorder(Messenger):
@@ -24,10 +27,12 @@ class Recorder(Messenger):
 
     def __init__(self) -> None:
         super().__init__()
-        self.found: dict[str, tuple[Tensor, Any]] = {}
+        self.found: Found = {}
+        self.names: set[str] = set()  # Also those of frozen weights, and second names.
 
     def _pyro_post_param(self, message: Any) -> None:
         name, given = message["name"], message["args"][1:2]
+        self.names.add(name)
         constraint = pyro.get_param_store()._constraints.get(name, message["kwargs"].get("constraint"))
         if given and isinstance(given[0], torch.nn.Parameter) and constraint is constraints.real:
             # A module inside another is announced under two names.
@@ -60,6 +65,11 @@ def _base(constraint: Any) -> Any:
     return _base(constraint.base_constraint) if hasattr(constraint, "base_constraint") else constraint
 
 
+def row_names(name: str, value: Tensor) -> list[str]:
+    """One for each element."""
+    return [name + f"[{','.join(map(str, index))}]" * (value.numel() > 1) for index in np.ndindex(*value.shape)]
+
+
 def _describe(name: str, value: Tensor, constraint: Any, widen: bool) -> tuple[Parameter, list[Coordinate]]:
     key = id(value) if isinstance(value, torch.nn.Parameter) else name
     dtype, value, base = torch.float64 if widen else value.dtype, value.detach().double(), _base(constraint)
@@ -88,10 +98,10 @@ def _describe(name: str, value: Tensor, constraint: Any, widen: bool) -> tuple[P
     free = positions if line.shape == value.shape else torch.arange(line.numel(), device=value.device)
     if not line.isfinite().all() or not torch.allclose(transform(line), value, rtol=1e-4, atol=1e-6):
         raise ModelError(f"The starting value of {name!r} is not strictly inside {constraint}. Choose one that is.")
-    indices = list(np.ndindex(*value.shape))
+    names = row_names(name, value)
     entries = [
         Coordinate(
-            name + f"[{','.join(map(str, indices[at]))}]" * (value.numel() > 1),
+            names[at],
             "other",
             start,
             link=_bounded(float(lower.flatten()[at]), float(upper.flatten()[at])),
@@ -111,13 +121,21 @@ class Parameters(Coordinates):
 
     frame: Callable[[Tensor], tuple[Tensor, Tensor]]
 
-    def __init__(self, found: dict[str, tuple[Tensor, Any]], widen: bool) -> None:
+    n_classes = 1
+
+    def __init__(self, found: Found, widen: bool) -> None:
         if not found:
             raise ModelError("The model has no pyro.param to fit. Declare the population parameters with pyro.param.")
         described = [_describe(name, value, constraint, widen) for name, (value, constraint) in found.items()]
         self.parameters = [parameter for parameter, _ in described]
+        self.in_double = widen
         self.found = found  # Their ids are keys, so they must stay alive.
         super().__init__([entry for _, entries in described for entry in entries], self.parameters[0].line.device)
+
+    @property
+    def nearby(self) -> Tensor:
+        """A theta of no special kind. A coefficient that starts at zero would hide whatever it multiplies."""
+        return self.start + 0.05 * normal(self.start, torch.Generator(self.device).manual_seed(0))
 
     def _split(self, theta: Tensor) -> list[tuple[Parameter, Tensor]]:
         parts = theta.split([len(parameter.free) for parameter in self.parameters], -1)
@@ -157,8 +175,14 @@ class Parameters(Coordinates):
     def rows_of(self, name: Any) -> list[str]:
         """That of this name, or those of the tensor or module."""
         return [
-            each.name for each in self.entries if each.name == name or each.name.startswith((f"{name}[", f"{name}."))
+            each.name
+            for each in self.entries
+            if each.name == name or each.name.startswith((f"{name}[", f"{name}.", f"{name}$$$"))
         ]
+
+    def shares(self, theta: Tensor) -> Tensor:
+        """Even ones. The function's own are part of its likelihood."""
+        return theta.new_full((self.n_classes,), 1 / self.n_classes)
 
     def transport(self, old: Tensor, new: Tensor) -> tuple[Tensor, Tensor]:
         (before, was), (after, now) = self.frame(old), self.frame(new)

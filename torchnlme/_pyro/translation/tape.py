@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 from ..._errors import _PACKAGE
-from .operations import BLANKS, ELEMENTWISE, MOVES, SYNONYMS, TAKE_NUMBERS, WRITTEN_OUT, Untranslatable
+from .operations import BLANKS, ELEMENTWISE, MOVES, SYNONYMS, TAKE_NUMBERS, WRITTEN_OUT, Untranslatable, in_pairs
 
 NOBODY = -1
 _MOST_ELEMENTS, _MOST_OPERANDS = 30_000_000, 3
@@ -25,7 +25,11 @@ _LIBRARIES = tuple(folder + os.sep for folder in (_PACKAGE, *torch.__path__, *py
 
 
 class Kind(NamedTuple):
-    """An operation, with its other arguments; or "data", "theta", "effect", "missing" or "same", with which one."""
+    """An operation, with its other arguments; or else one of these, with which one.
+
+    "data", "theta" and "effect" start afresh, as does what is "unreadable". An element is the "same" as its operand, or
+    a "join" of the numbers that a network reads, or an "output" of a network for those.
+    """
 
     op: str
     detail: Hashable
@@ -65,9 +69,9 @@ def users_line() -> str:
 
 
 def _tensors(values: Any) -> list[Tensor]:
-    if isinstance(values, list | tuple):
-        return [tensor for value in values for tensor in _tensors(value)]
-    return [values] if isinstance(values, Tensor) else []
+    if isinstance(values, Tensor):
+        return [values]
+    return [tensor for value in values for tensor in _tensors(value)] if isinstance(values, (list, tuple)) else []
 
 
 class Tape(TorchDispatchMode):
@@ -147,10 +151,31 @@ class Tape(TorchDispatchMode):
             )
         return copy
 
+    def network_output(self, number: int, arguments: Sequence[Tensor], output: Tensor, rows: int) -> Tensor:
+        """A copy, each of whose rows depends on the same row of the arguments. Call it with the tape off."""
+        inputs = torch.cat([self._numbers(each).reshape(rows, -1) for each in arguments], 1)
+        column, code = torch.Size([rows, 1]), self._code(Kind("join", ""))
+
+        def join(*operands: Tensor) -> Tensor:
+            return self._new(column, code, operands=operands, shape=column)
+
+        joined = in_pairs(join, [join(each) for each in inputs.split(1, 1)])
+        copy, shape = output.clone(memory_format=torch.contiguous_format), (rows, output.numel() // rows)
+        codes = np.tile([self._code(Kind("output", (number, at))) for at in range(shape[1])], rows)
+        self._write(copy, self._new(copy.shape, codes, operands=[joined], shape=shape), live=True)
+        return copy
+
+    def unreadable(self, like: Tensor, complaint: str) -> Tensor:
+        """A copy that no term of the log density may depend on."""
+        return self.unknowns(like, [Kind("unreadable", complaint)], np.zeros(like.numel(), dtype=int))
+
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name = kwargs or {}, func.overloadpacket.__name__.removesuffix("_")
+        kwargs = kwargs or {}
+        if func.is_view:
+            return func(*args, **kwargs)
+        name = func.overloadpacket.__name__.removesuffix("_")
         given = _tensors([*args, *kwargs.values()])
-        if func.is_view or name in (*BLANKS, "_unsafe_view") or not any(map(self._shadow, given)):
+        if name in (*BLANKS, "_unsafe_view") or not any(map(self._shadow, given)):
             return func(*args, **kwargs)
         if torch.Tag.inplace_view in func.tags:
             return func(*args, **kwargs)

@@ -17,10 +17,10 @@ from .blocks import in_blocks
 from .declaring import Declared, declare
 from .model import records_of
 from .naming import Naming
+from .networks import MOST_UNROLLED
 from .operations import Untranslatable
 from .reading import Call, Reading, read_function
 
-_POINTS = 2
 _NEARBY, _WITHIN = 0.1, 0.7  # How far the points lie from the start: in theta, as a share of its size; and in u.
 _TIGHT, _LOOSE = 1e-7, 1e-3  # Tolerances, as a share of the size of a subject's terms.
 
@@ -50,8 +50,9 @@ def _compare(translation: Translation, theta: Tensor, turn: int, tolerance: floa
     classes, rng = np.array(first.coordinates.classes, dtype=int), np.random.default_rng(turn)
     members = (np.random.default_rng(0).integers(len(classes), size=first.size) + turn) % len(classes)
     u = torch.from_numpy(rng.normal(0, _WITHIN, (first.size, first.dimension)))
+    weights = translation.naming.weights(reading.call.parameters.in_double)
     with running(translation.dtype):
-        run = reading.call.run(translation.naming.theirs(theta), classes[members], u=u)
+        run = reading.call.run(translation.naming.theirs(theta), weights, classes[members], u=u)
     terms = np.concatenate([each.arguments[0] for each in run.rows])
     if len(terms) != len(reading.owners):
         raise Untranslatable("its sites change from run to run. Keep the same ones, and choose with torch.where")
@@ -68,14 +69,36 @@ def _compare(translation: Translation, theta: Tensor, turn: int, tolerance: floa
 def _verify_near_start(translation: Translation) -> None:
     start, generator = translation.naming.start, torch.Generator().manual_seed(0)
     sizes = torch.where(translation.naming.reach.isinf() & (start != 0), start.abs(), 1.0)
-    for turn in range(max(_POINTS, len(translation.density.members))):
+    for turn in range(len(translation.density.members)):
         theta = start + _NEARBY * sizes * torch.randn(start.shape, generator=generator).clamp(-2, 2)
         _compare(translation, theta, turn, _LOOSE if translation.reading.single else _TIGHT)
 
 
 def verify_at_estimate(translation: Translation, theta: Tensor) -> None:
     """The function may take another branch there. Near a bound, rounding is coarse."""
-    _compare(translation, translation.density.coordinates.canonical(theta), 0, _LOOSE)
+    _compare(translation, translation.density.coordinates.canonical(theta), len(translation.density.members), _LOOSE)
+
+
+def _naming(density: ModelDensity, reading: Reading, declared: Declared) -> Naming:
+    return Naming(density.coordinates, reading.call.parameters, declared, reading.call.nets)
+
+
+def restarted(translation: Translation, theta: Tensor) -> Translation:
+    """With a density that starts at this theta, and at the present weights."""
+    density = ModelDensity(translation.density.fitted(theta), translation.density.records, CPU)
+    return translation._replace(density=density, naming=_naming(density, translation.reading, translation.declared))
+
+
+def _check_one_call(reading: Reading, declared: Declared) -> None:
+    """Only then does a network run densely, as a large one must."""
+    expressions, outcomes = reading.expressions, declared.model._outcomes.values()
+    read = [expressions[node] for node in expressions.needed(root for each in outcomes for root in each.arguments[0])]
+    for number, net in enumerate(reading.call.nets):
+        count = sum(node.op == "network" and node.detail == number for node in read)
+        if count != 1 and net.size > MOST_UNROLLED:
+            raise Untranslatable(
+                f"a row reads {count} calls of the network {net.title}. Give each call its own network"
+            )
 
 
 def translate(call: Call, dtype: torch.dtype, with_blocks: bool) -> Translation:
@@ -87,8 +110,9 @@ def translate(call: Call, dtype: torch.dtype, with_blocks: bool) -> Translation:
     reading, blocks = in_blocks(reading) if with_blocks else (reading, [])
     reading = centred(reading, {effect for block in blocks for effect in block.effects})
     declared = declare(reading, call.parameters, blocks)
-    density = ModelDensity(declared.model, records_of(reading, reading.endpoints), CPU, networks=False)
-    translation = Translation(reading, declared, density, Naming(density.coordinates, call.parameters, declared), dtype)
+    _check_one_call(reading, declared)
+    density = ModelDensity(declared.model, records_of(reading, reading.endpoints), CPU)
+    translation = Translation(reading, declared, density, _naming(density, reading, declared), dtype)
     try:
         check_start(density)
     except (DataError, ModelError) as error:
