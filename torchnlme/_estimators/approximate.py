@@ -33,6 +33,8 @@ _LONGER = 3.0  # The span over which a corner is confirmed, against that of the 
 _SD_REACH, _LEAST_SD_REACH = 0.6, 0.02  # A step in an SD: as a share of its value, and at least of its start.
 _UNSEEN_LOSS, _TINY_GAIN = 1e-4, 1e-3  # A solver's error can hide a tiny gain, but not from the gradient.
 _MODE_TOLERANCE = {torch.float64: 1e-10, torch.float32: 1e-4}  # Near each one's rounding error.
+_ROUGH_MODE = 1e-3
+_SHORT = 0.5  # A step of fewer standard errors gives no subject a new mode that matters.
 _FLATTER = 0.5  # Of the slope along a step, in the strong Wolfe condition.
 _OFF_CENTRE = 0.05  # The share of the mean score's square, and of the diagonal, that keeps a first matrix definite.
 _POWELL = 0.2  # The least share of the expected curvature that an update may leave.
@@ -83,25 +85,33 @@ class Approximated:
         self._draws = density.n_units * _USUAL_STEPS * density.cost.newton_step  # of one search for every mode
         self._several_searches = density.cost.free_draws >= _SEVERAL
 
-    def _modes(self, theta: Tensor, near: Point | Spot | None, chunk: Tensor) -> Tensor:
-        starts = self.density.zeros(len(chunk), 1, self.density.dimension)
-        if self.name == "fo" or not self.density.dimension:
-            return starts[:, 0]
+    def _modes(self, theta: Tensor, near: Point | Spot | None, chunk: Tensor, follow: bool) -> Tensor:
         density = self.density
+        starts = density.zeros(len(chunk), 1, density.dimension)
+        if self.name == "fo" or not density.dimension:
+            return starts[:, 0]
         if near is not None:
             last = near.modes[chunk, None]
             carried = density.carry(near.theta, theta, last, chunk)[0].nan_to_num(0.0).clamp(-_REMOTE, _REMOTE)
-            starts = torch.cat([carried, last, starts], 1) if self._several_searches else carried
-        tolerance = _MODE_TOLERANCE[starts.dtype]
-        modes = find_modes(density, theta, starts, curvature=self._inner, tolerance=tolerance, subjects=chunk)
-        return pick(modes, modes.value.argmax(1)).centre
+            starts = torch.cat([carried, last, starts], 1) if self._several_searches and not follow else carried
 
-    def at(self, theta: Tensor, near: Point | Spot | None) -> Point:
+        def highest(starts: Tensor, curvature: Shape, tolerance: float) -> Tensor:
+            modes = find_modes(density, theta, starts, curvature=curvature, tolerance=tolerance, subjects=chunk)
+            return pick(modes, modes.value.argmax(1)).centre
+
+        if self._inner != "expected":
+            return highest(starts, self._inner, _MODE_TOLERANCE[starts.dtype])
+        # Fisher's scoring is the safer from afar, but converges only linearly.
+        starts = starts if follow else highest(starts, "expected", _ROUGH_MODE)[:, None]
+        return highest(starts, "hessian", _MODE_TOLERANCE[starts.dtype])
+
+    def at(self, theta: Tensor, near: Point | Spot | None, follow: bool = False) -> Point:
+        """With `follow`, theta is so near that each subject keeps to its mode, and no other is looked for."""
         density, count = self.density, self.count
         modes, each, sums = [], [], []
         values = 12 * (count + density.coordinates.width) * (density.dimension + 1)  # About a subject's, at the peak.
         for chunk in density.whole_chunks(values):
-            u = self._modes(theta, near, chunk)
+            u = self._modes(theta, near, chunk, follow)
             value, scores = objective(density, self.name, theta, u, chunk)
             modes.append(u)
             each.append(value)
@@ -149,8 +159,12 @@ class Approximated:
         se = 1 / np.sqrt(np.maximum(np.where(trusted, point.outer.diagonal(), np.abs(guess.diagonal())), 1e-30))
         steps = _DIFFERENCE * np.minimum(se, np.where(np.isinf(reach) & (size > 0), size, reach))
         shifts = torch.diag(coordinates.tensor(steps.tolist()))
+
+        def score(shift: Tensor) -> np.ndarray:
+            return self.at(point.theta + shift, point, follow=True).score
+
         below, above = (
-            np.array([self.at(point.theta + side * shift, point).score for shift in shifts]).reshape(guess.shape)
+            np.array([score(side * shift) for shift in shifts]).reshape(guess.shape)
             for side in (-1, 1)
         )
         information = np.nan_to_num((below - above) / (2 * steps[:, None]), nan=0.0, posinf=0.0, neginf=0.0)
@@ -158,7 +172,7 @@ class Approximated:
         corners = trusted & turned & (information.diagonal() * se**2 > _CORNER)
         for position in np.flatnonzero(corners):
             # Across a corner the score jumps as far over a longer span. A sharp peak's change grows with the span.
-            left, right = (self.at(point.theta + side * _LONGER * shifts[position], point).score for side in (-1, 1))
+            left, right = (score(side * _LONGER * shifts[position]) for side in (-1, 1))
             growth = (left - right)[position] / (below - above)[position, position]
             corners[position] = growth < (1 + _LONGER) / 2
         return (information + information.T) / 2, corners
@@ -172,7 +186,8 @@ class Approximated:
                 reach[position] = max(_SD_REACH * abs(value), _LEAST_SD_REACH * entry.start)
         for tried in range(1, _MOST_TRIALS + 1):
             step = up_to_the_edges(quadratic, reach, radius, point.prior)
-            trial = self.at(point.theta + coordinates.tensor(step.tolist()), point)
+            short = quadratic.length(step) < _SHORT
+            trial = self.at(point.theta + coordinates.tensor(step.tolist()), point, follow=short)
             flatter = abs(trial.gradient @ step) < _FLATTER * point.gradient @ step < _TINY_GAIN
             if trial.height > point.height - (_UNSEEN_LOSS if flatter else 0.0):
                 return trial, tried
