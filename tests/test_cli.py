@@ -10,7 +10,8 @@ import pytest
 import torch
 
 import torchnlme as nlme
-from torchnlme._cli import _load_model, main
+from torchnlme._cli import main
+from torchnlme._cli.inputs import load_model
 
 ROOT = Path(__file__).parents[1]
 MODEL = str(ROOT / "models/theophylline.py")
@@ -67,7 +68,7 @@ def test_having_imported_a_notebooks_kernel_is_not_being_watched(capsys, monkeyp
 
 def test_a_progress_bar_appears_only_when_asked_or_watched(capsys):
     for progress in (None, True):
-        nlme.fit(_load_model(Path(MODEL)), nlme.datasets.theophylline(), progress=progress)
+        nlme.fit(load_model(Path(MODEL)), nlme.datasets.theophylline(), progress=progress)
         assert ("step" in capsys.readouterr().err) == bool(progress)
 
 

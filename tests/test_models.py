@@ -10,7 +10,7 @@ import torch
 from support import design
 
 import torchnlme as nlme
-from torchnlme._cli import _load_model, _run_file
+from torchnlme._cli.inputs import load_model, run_file
 
 MODELS = Path(__file__).parents[1] / "models"
 REAL = ("theophylline", "phenobarbital", "warfarin")
@@ -39,8 +39,8 @@ def study(name):
 def test_simulated(name):
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        names = _run_file(MODELS / f"{name}.py")
-        model = _load_model(MODELS / f"{name}.py", names)
+        names = run_file(MODELS / f"{name}.py")
+        model = load_model(MODELS / f"{name}.py", names)
     frame = nlme.simulate(model, study(name))
     with warnings.catch_warnings(action="error", category=nlme.FitWarning):
         fit = nlme.fit(model, frame, priors=names.get("priors"))
@@ -54,12 +54,12 @@ def test_simulated(name):
 )
 def test_bundled(name, parameter, published):
     """NONMEM's FOCE gives these values for the same studies."""
-    fit = nlme.fit(_load_model(MODELS / f"{name}.py"), getattr(nlme.datasets, name)())
+    fit = nlme.fit(load_model(MODELS / f"{name}.py"), getattr(nlme.datasets, name)())
     assert fit.converged
     assert fit.estimates.loc[parameter, "estimate"] == pytest.approx(published, rel=0.04)
 
 
 def test_warfarin(shared, monkeypatch):
     monkeypatch.setenv("TORCHNLME_DATA", str(shared / "files"))
-    fit = nlme.fit(_load_model(MODELS / "warfarin.py"), nlme.datasets.warfarin())
+    fit = nlme.fit(load_model(MODELS / "warfarin.py"), nlme.datasets.warfarin())
     assert -2 * fit.loglik == pytest.approx(901.129, abs=0.1)  # by quadrature

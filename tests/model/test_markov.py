@@ -10,7 +10,7 @@ from scipy import linalg, stats
 from support import assert_at_maximum, build, constant, density_of, design, grid_loglik
 
 import torchnlme as nlme
-from torchnlme._cli import _load_model
+from torchnlme._cli.inputs import load_model
 from torchnlme._density.jobs import GRADIENT, VALUE
 from torchnlme._model.transitions import transition_matrix
 
@@ -302,7 +302,7 @@ def test_a_chain_under_another_key():
 
 def test_hand_and_foot_syndrome_needs_no_prepared_column(shared):
     folder = shared / "published/hand_foot"
-    prepared, frame = _load_model(folder / "model.py"), pd.read_csv(folder / "data.csv")
+    prepared, frame = load_model(folder / "model.py"), pd.read_csv(folder / "data.csv")
     expected, forward = loglik(prepared, frame), prepared.forward
 
     def remembering(p, x):

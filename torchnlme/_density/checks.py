@@ -31,10 +31,10 @@ def require_observations(records: Records) -> None:
 
 
 def check_method(density: ModelDensity, method: str) -> None:
-    """FO and FOCE linearise normal observations."""
+    """FO and FOCE linearise normal observations. Without random effects there is nothing to approximate."""
     censored = density.censored
     truncated = any(getattr(each, "positive", False) for each in density.distributions.values())
-    if method in ("fo", "foce", "focei") and (censored or truncated or not density.gaussian):
+    if method in ("fo", "foce", "focei") and density.dimension and (censored or truncated or not density.gaussian):
         kinds = listed({type(each).__name__ for each in density.distributions.values()})
         found = f"the model returns {kinds}" if not density.gaussian else "these are censored or truncated"
         raise ModelError(

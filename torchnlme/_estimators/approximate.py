@@ -163,10 +163,7 @@ class Approximated:
         def score(shift: Tensor) -> np.ndarray:
             return self.at(point.theta + shift, point, follow=True).score
 
-        below, above = (
-            np.array([score(side * shift) for shift in shifts]).reshape(guess.shape)
-            for side in (-1, 1)
-        )
+        below, above = (np.array([score(side * shift) for shift in shifts]).reshape(guess.shape) for side in (-1, 1))
         information = np.nan_to_num((below - above) / (2 * steps[:, None]), nan=0.0, posinf=0.0, neginf=0.0)
         turned = (below.diagonal() + point.prior.gradient > 0) & (above.diagonal() + point.prior.gradient < 0)
         corners = trusted & turned & (information.diagonal() * se**2 > _CORNER)

@@ -12,6 +12,7 @@ from .._density.density import Density, Shape
 from .._errors import listed
 from .newton import Quadratic
 
+INTERRUPTED = "it was interrupted"  # How a failure begins after Ctrl-C.
 STEP_TOLERANCE = 0.03  # standard errors
 NOISE_TOLERANCE = 0.02  # standard errors
 _SIGNIFICANT = 4.0  # Monte Carlo errors. Within them, the error is the better thing to tell the user of.

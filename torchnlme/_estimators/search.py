@@ -19,7 +19,7 @@ from .._density.density import Density
 from . import agenda, labels, plateaus, saem, splits, starts
 from .agenda import RAISED_BUDGET, USUAL_BUDGET, Start
 from .candidates import CLEARLY_HIGHER, Candidate, are_twins, choose
-from .estimate import Estimate
+from .estimate import INTERRUPTED, Estimate
 from .landscape import Landscape, Spot
 from .method import Method
 from .saem import Trainer
@@ -128,7 +128,7 @@ class Search:
 
     def so_far(self, state: State) -> Estimate:
         """The best values, for a search that is cut short."""
-        density, failure = self._density, "it was interrupted"
+        density, failure = self._density, INTERRUPTED
         if best := state.candidates[self.best(state)] if state.candidates else state.climbing:
             estimate = self._method.interim(best.climb)
             if estimate is None:

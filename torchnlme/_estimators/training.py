@@ -17,7 +17,7 @@ from .._density.mixture_density import AnyModelDensity
 from .._progress import Progress
 from . import starts
 from .checkpoint import Checkpoint
-from .estimate import STEP_TOLERANCE, Estimate
+from .estimate import INTERRUPTED, STEP_TOLERANCE, Estimate
 from .lbfgs import Memory
 from .run import run_refinement, seeded
 from .saem import Trainer
@@ -184,7 +184,7 @@ def train(
     except KeyboardInterrupt:
         if density.distributed:
             raise
-        return Trained(path if state is None else climb.leave(state), 0, "it was interrupted", interrupted=True)
+        return Trained(path if state is None else climb.leave(state), 0, INTERRUPTED, interrupted=True)
     failure = ""
     if math.isinf(state.point.height):
         failure = "the likelihood or its gradient cannot be computed, so the network was not trained. Change the start"

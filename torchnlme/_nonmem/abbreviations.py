@@ -33,7 +33,7 @@ class Abbreviations:
         return re.sub(r"(?<!\w)([A-Z]\w*)(\s*\(\s*\w+\s*\))?", replacement, text)[: 10 * LONGEST_LINE]
 
 
-def _numbers(text: str) -> list[int]:
+def listed_numbers(text: str) -> list[int]:
     """Of `1,3` or `4 TO 10 BY 3`."""
     ranges = [range(int(first), int(last or first) + 1, int(step or 1)) for first, last, step in _RANGE.findall(text)]
     return [number for each in ranges[:MOST_THETAS] for number in each[:MOST_THETAS]]
@@ -48,7 +48,7 @@ def _replace(found: Abbreviations, text: str, line: Line) -> None:
         (array, names, value), position = pair.groups(), pair.end()
         target = re.fullmatch(r"(\w+)\((.*)\)", value)
         if names and target and array in _ARRAYS and target[1] == array:
-            labels, numbers = re.split(r"\s*,\s*", names.strip()), _numbers(target[2])
+            labels, numbers = re.split(r"\s*,\s*", names.strip()), listed_numbers(target[2])
             if not numbers or len(numbers) % len(labels):
                 raise line.error("REPLACE needs as many subscripts for each of its names. Correct it.")
             found.subscripts |= {(array, label): numbers[k :: len(labels)] for k, label in enumerate(labels)}

@@ -4,7 +4,8 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from .expressions import Graph, Node
+from .execution import Variables
+from .expressions import Graph, Node, unnamed
 from .options import Option, abbreviated, options, spaced
 from .stream import Record, Stream
 
@@ -45,7 +46,7 @@ def _routines(stream: Stream) -> Compartments:
         routine = re.fullmatch(r"(?:ADVAN|TRANS|SS)?(ADVAN|TRANS|SS)(\d{1,2})", option.name + option.bare.upper(), re.A)
         if routine:
             found[routine[1]] = int(routine[2])
-        elif re.fullmatch(r"(SS)?A?TOLC?", option.name) and re.fullmatch(r"[\d.]+", option.value):
+        elif re.fullmatch(r"(SS)?A?TOLC?[\d.]+", option.name + option.value):
             stream.ignore(option.name)
         else:
             raise option.line.error(f"a user's subroutine ({option.name[:30]}) is not supported. Write it as code.")
@@ -129,12 +130,13 @@ def closed_form(g: Graph, model: Compartments, needed: Needed) -> dict[str, Node
         if model.trans == 3:
             peripheral = [(needed("Q"), g("sub", needed("VSS"), volume))]
         else:
-            peripheral = [
-                (needed("Q" if count == 1 else f"Q{c + k}"), needed(f"V{c + k}")) for k in range(1, count + 1)
-            ]
+            others = range(c + 1, c + count + 1)
+            peripheral = [(needed("Q" if count == 1 else f"Q{k}"), needed(f"V{k}")) for k in others]
     else:
         (clearance, constants), volume = _rate_constants(g, model, needed), g.one
         peripheral = [(out, g("div", out, back)) for out, back in constants]
+        if not count and unnamed(clearance).op == "div" and all(each.has("theta") for each in unnamed(clearance).args):
+            clearance, volume = unnamed(clearance).args  # K = CL / V
     arguments = {"ka": needed("KA")} if depot else {}
     arguments |= {"CL": clearance, "V": volume}
     for names, values in zip([("Q", "Vp"), ("Q2", "Vp2")], peripheral):
@@ -142,24 +144,23 @@ def closed_form(g: Graph, model: Compartments, needed: Needed) -> dict[str, Node
     return arguments
 
 
-def _transfers(
-    g: Graph, model: Compartments, variables: dict[str, Node], needed: Needed
-) -> dict[tuple[int, int], Node]:
+def _joined_by(name: str, model: Compartments) -> list[tuple[int, int]]:
+    """The compartments, from and to, whose rate constant a variable such as K12 or K1T12 is. 0 is the outside."""
+    if parts := re.fullmatch(r"K(\d+)T(\d+)", name):
+        readings = [parts.groups()]
+    else:
+        readings = [(name[1:k], name[k:]) for k in range(2, len(name))] if re.fullmatch(r"K\d+", name) else []
+    pairs = [(int(a), int(b)) for a, b in readings if a[0] != "0" and (b == "0" or b[0] != "0")]
+    pairs = [(a, b % (model.size + 1)) for a, b in pairs if a != b and a <= model.size and b <= model.size + 1]
+    if len(pairs) > 1:
+        raise model.record.error(f"{name} could join two pairs of compartments. Write it as K1T12 or K11T2.")
+    return pairs
+
+
+def _transfers(g: Graph, model: Compartments, variables: Variables, needed: Needed) -> dict[tuple[int, int], Node]:
     """The rate constant from each compartment to another, or to 0, which is the outside."""
     if model.advan in GENERAL_LINEAR:
-        found = {}
-        for name, value in variables.items():
-            parts = re.fullmatch(r"K(\d+)T(\d+)", name) or re.fullmatch(r"K(\d+)", name)
-            digits = parts[1] if parts else ""
-            readings = (
-                [parts.groups()] if parts and "T" in name else [(digits[:k], digits[k:]) for k in range(1, len(digits))]
-            )
-            pairs = [(int(a), int(b)) for a, b in readings if a[0] != "0" and (b == "0" or b[0] != "0")]
-            pairs = [(a, b % (model.size + 1)) for a, b in pairs if a != b and a <= model.size >= b - 1]
-            if len(pairs) > 1:
-                raise model.record.error(f"{name} could join two pairs of compartments. Write it as K1T12 or K11T2.")
-            found |= dict.fromkeys(pairs, value)
-        return found
+        return {pair: value for name, value in variables.items() for pair in _joined_by(name, model)}
     given, c = closed_form(g, model, needed), model.observed
     found = {(c, 0): g("div", given["CL"], given["V"])} | ({(1, 2): given["ka"]} if c == 2 else {})
     if model.trans in (1, 5, 6):
@@ -172,15 +173,13 @@ def _transfers(
     return found
 
 
-def built_in_rates(
-    g: Graph, model: Compartments, variables: dict[str, Node], needed: Needed, amounts: list[Node]
-) -> list[Node]:
-    """Of a model that has no $DES."""
+def built_in_rates(g: Graph, model: Compartments, variables: Variables, needed: Needed, a: list[Node]) -> list[Node]:
+    """Of a model that has no $DES, at the amounts `a`."""
     if model.advan == 10:
-        return [g("div", g("mul", g("neg", needed("VM")), amounts[0]), g("add", needed("KM"), amounts[0]))]
+        return [g("div", g("mul", g("neg", needed("VM")), a[0]), g("add", needed("KM"), a[0]))]
     rates = [g.zero] * model.size
     for (source, target), constant in _transfers(g, model, variables, needed).items():
-        flow = g("mul", constant, amounts[source - 1])
+        flow = g("mul", constant, a[source - 1])
         rates[source - 1] = g("sub", rates[source - 1], flow)
         if target:
             rates[target - 1] = g("add", rates[target - 1], flow)

@@ -77,9 +77,7 @@ def _located(name: str, stream: Stream, line: Line) -> Path:
             return path
     except (OSError, ValueError):
         pass
-    raise DataError(
-        f"{line.file}, line {line.number}: there is no data file {name[:200]!r}. Give its path as the data."
-    )
+    raise DataError(str(line.error(f"there is no data file {name[:200]!r}. Give its path as the data.")))
 
 
 def _file_and_options(stream: Stream) -> tuple[str, Line, list[Option]]:
@@ -98,11 +96,7 @@ def _matches(option: Option, fields: Fields, items: Items) -> np.ndarray:
     while text[position:].strip(" ,\n"):
         condition = _CONDITION.match(text, position)
         name, relation = (condition[1].upper(), condition[2].upper().strip()) if condition else ("", "?")
-        if (
-            condition is None
-            or relation not in _AS_TEXT | _AS_NUMBERS
-            or re.search(r"\.(AND|OR)\.", condition[3], re.I)
-        ):
+        if not condition or relation not in _AS_TEXT | _AS_NUMBERS or re.search(r"(?i)\.(AND|OR)\.", condition[3]):
             raise option.line.error(f"{option.name} takes conditions such as (DV.EQ.0, WT.GT.90). Correct it.")
         if name not in items.positions:
             raise option.line.error(f"{option.name} tests {name[:30]}, which $INPUT does not name. Correct it.")

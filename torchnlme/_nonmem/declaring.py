@@ -1,4 +1,4 @@
-"""The translated model's `__init__` and priors."""
+"""The translated model's `__init__`."""
 
 import itertools
 import math
@@ -9,12 +9,14 @@ from .errors import Form
 from .expressions import Graph, Node, reachable, unnamed
 from .layout import Layout, Values
 from .naming import Names
-from .parameters import Block, Entry, Theta, matrix_of
+from .parameters import Entry, Theta, block_of, matrix_of
 from .printing import call, identifier, literal, remark
 from .problem import Problem
 from .recognition import Individual
 
 _ERROR_MODELS = {("a",): "AdditiveError", ("b",): "ProportionalError", ("a", "b"): "CombinedError"}
+_RANGES = {"Normal": (-math.inf, math.inf), "LogNormal": (0, math.inf), "LogitNormal": (0, 1)}
+_SHORT = 10  # characters
 _NEARLY = 1e-3  # A share's bound within this of 0 or 1 limits nothing.
 
 
@@ -23,14 +25,19 @@ def _start(value: float, fixed: bool) -> str:
     return f"nlme.fixed({text})" if fixed else text
 
 
-def _bounds(theta: Theta, lower: float, upper: float) -> list[str]:
+def _bounds(theta: Theta, kind: str) -> list[str]:
     """Unless the declaration's own range implies them."""
+    lower, upper = _RANGES[kind]
     implied = theta.fixed or (theta.lower <= lower and theta.upper >= upper)
     return [] if implied else [f"bounds=({literal(theta.lower)}, {literal(theta.upper)})"]
 
 
-def _tensor(values: np.ndarray) -> str:
-    return f"torch.tensor({values.tolist()!r}, dtype=torch.float64)"
+def _sd(variance: float, fixed: bool) -> str:
+    """As the root of the stream's own number, unless it is short itself."""
+    sd = math.sqrt(variance)
+    text = literal(float(f"{sd:.15g}"))
+    text = text if len(text) <= _SHORT else f"math.sqrt({literal(float(f'{variance:.15g}'))})"
+    return f"nlme.fixed({text})" if fixed else text
 
 
 class Declarations:
@@ -38,7 +45,7 @@ class Declarations:
 
     def __init__(self, g: Graph, problem: Problem, roots: list[Node]) -> None:
         self._g, self._problem, self._parameters = g, problem, problem.parameters
-        self._names = Names([entry for kind in ("THETA", "ETA", "EPS") for entry in self._parameters.entries(kind)])
+        self._names = Names([self._parameters.entries(kind) for kind in ("THETA", "ETA", "EPS")])
         self._named = [node for node in reachable(roots) if node.op == "let"]
         self._omega = Values(np.zeros(0), *[matrix_of(self._parameters.omegas)] * 2).standardised().omega
         self.layout, self.values, self.lines = Layout(self._parameters), dict[Node, Node](), list[str]()
@@ -49,16 +56,13 @@ class Declarations:
         self.lines += [*first, last + remark(about + f": {comments}" * bool(comments))]
         return self._g.leaf("text", f"p.{name}")
 
-    def _block(self, eta: int) -> Block:
-        return next(block for block in self._parameters.omegas if eta in block.effects)
-
     def _spread(self, eta: int, name: str) -> str:
-        block = self._block(eta)
+        block = block_of(self._parameters.omegas, eta)
         self.layout.effects[eta] = name
         if block.same_as:
             return f'omega="{self.layout.effects[eta - block.first + block.same_as.first]}"'
         self.layout.rows["ETA", eta, eta] = f"omega_{name}"
-        return f"omega={_start(self._omega[eta, eta], block.fixed)}"
+        return f"omega={_sd(block.covariance.diagonal()[eta - block.first], block.fixed)}"
 
     def _alias(self, leaf: Node) -> str:
         """The first variable that is set to just this."""
@@ -67,16 +71,17 @@ class Declarations:
     def theta(self, number: int) -> None:
         theta, leaf = self._parameters.thetas[number], self._g.leaf("theta", number)
         name = self._names.choose(self._names.own(theta.entry), self._alias(leaf), f"THETA_{number + 1}")
-        kind, lower, upper = "Normal", -math.inf, math.inf
+        kind = "Normal"
         if theta.lower >= 0 and not theta.fixed:
-            kind, lower, upper = ("LogitNormal", 0, 1) if theta.upper == 1 else ("LogNormal", 0, math.inf)
-        arguments = [_start(theta.value, theta.fixed), "omega=0", *_bounds(theta, lower, upper)]
+            kind = "LogitNormal" if theta.upper == 1 else "LogNormal"
+        arguments = [_start(theta.value, theta.fixed), "omega=0", *_bounds(theta, kind)]
         self.values[leaf] = self._declare(name, kind, arguments, f"THETA({number + 1})", [theta.entry])
         self.layout.rows["THETA", number] = name
 
     def eta(self, number: int) -> None:
         entry, leaf = self._parameters.entries("ETA")[number], self._g.leaf("eta", number)
-        name = self._names.choose(self._names.own(entry), f"ETA_{number + 1}")
+        label = self._names.own(entry)
+        name = self._names.choose(label, label and f"ETA_{label}", f"ETA_{number + 1}")
         arguments = ["nlme.fixed(0)", self._spread(number, name)]
         self.values[leaf] = self._declare(name, "Normal", arguments, f"ETA({number + 1})", [entry])
 
@@ -95,17 +100,12 @@ class Declarations:
         arguments = [_start(theta.value, theta.fixed), self._spread(found.eta, name)]
         starts = [f'"{term}": {_start(thetas[k].value, thetas[k].fixed)}' for term, k in found.covariates.items()]
         arguments += [f"covariates={{{', '.join(starts)}}}"] * bool(starts)
-        arguments += _bounds(
-            theta, *{"Normal": (-math.inf, math.inf), "LogNormal": (0, math.inf)}.get(found.kind, (0, 1))
-        )
+        arguments += _bounds(theta, found.kind)
         about = ", ".join([*(f"THETA({k + 1})" for k in numbers), f"ETA({found.eta + 1})"])
         entries = [*(thetas[k].entry for k in numbers), self._parameters.entries("ETA")[found.eta]]
         own = self._declare(name, found.kind, arguments, about, entries)
-        on_the_line = {
-            "Normal": own,
-            "LogNormal": g("log", own),
-            "LogitNormal": g("log", g("div", own, g("sub", 1, own))),
-        }
+        odds = g("div", own, g("sub", 1, own))
+        on_the_line = {"Normal": own, "LogNormal": g("log", own), "LogitNormal": g("log", odds)}
         self.values |= found.neutral | {g.leaf("eta", found.eta): on_the_line[found.kind]}
         self.layout.rows["THETA", found.theta] = name
         self.layout.rows |= {("THETA", k): f"beta_{name}_{term}" for term, k in found.covariates.items()}
@@ -116,7 +116,8 @@ class Declarations:
         for block in self._parameters.omegas:
             members = [eta for eta in effects if eta in block.effects]
             pairs = list(itertools.combinations(members, 2))
-            if not any(self._omega[pair] for pair in pairs):
+            with_a_prior = any(prior.block is block for prior in self._problem.priors.omegas)
+            if not any(self._omega[pair] or with_a_prior for pair in pairs):
                 continue
             starts = []
             for a, b in () if block.same_as else pairs:
@@ -135,11 +136,10 @@ class Declarations:
         for field, (kind, number) in form:
             entries.append(self._parameters.entries(kind)[number])
             if kind == "THETA":
-                value, fixed = self._parameters.thetas[number].value, self._parameters.thetas[number].fixed
+                start = _start(self._parameters.thetas[number].value, self._parameters.thetas[number].fixed)
             else:
-                value = math.sqrt(sigma[number, number])
-                fixed = next(block.fixed for block in self._parameters.sigmas if number in block.effects)
-            arguments.append(f"{field}={_start(value, fixed)}")
+                start = _sd(sigma[number, number], block_of(self._parameters.sigmas, number).fixed)
+            arguments.append(f"{field}={start}")
         name = self._names.choose(self._names.own(entries[0]) * (len(form) == 1), "error", f"error_{form[0][1][1] + 1}")
         about = ", ".join(f"{kind}({number + 1})" for _, (kind, number) in form)
         self._declare(name, _ERROR_MODELS[tuple(field for field, _ in form)], arguments, about, entries)
@@ -154,9 +154,8 @@ class Declarations:
         if i == j:
             entry = self._parameters.entries("EPS")[i]
             name = self._names.choose(self._names.own(entry), f"SD_EPS_{i + 1}")
-            own = self._declare(
-                name, "LogNormal", [_start(start[i, i], False), "omega=0"], f"The SD of EPS({i + 1})", [entry]
-            )
+            arguments = [_sd(start[i, i] ** 2, False), "omega=0"]
+            own = self._declare(name, "LogNormal", arguments, f"The SD of EPS({i + 1})", [entry])
         else:
             name, about = self._names.choose(f"CORR_EPS_{i + 1}_{j + 1}"), f"Between EPS({i + 1}) and EPS({j + 1})"
             own = self._declare(name, "Normal", [_start(start[i, j], False), "omega=0", "bounds=(-1, 1)"], about, [])
@@ -178,54 +177,9 @@ class Declarations:
             or not sum(theta.value for theta in thetas) < 1
         ):
             return False
-        starts = [_start(theta.value, theta.fixed) for theta in thetas] + [
-            _start(1 - sum(each.value for each in thetas), False)
-        ]
+        starts = [_start(theta.value, theta.fixed) for theta in thetas]
+        starts.append(_start(1 - sum(theta.value for theta in thetas), False))
         about = ", ".join(f"THETA({leaf.payload + 1})" for leaf in leaves)
         self._declare("group", "Mixture", starts, about, [theta.entry for theta in thetas])
         self.layout.rows |= {("THETA", leaf.payload): f"group[{k}]" for k, leaf in enumerate(leaves)}
         return True
-
-    def _normal_priors(self) -> list[str]:
-        """Given the THETAs that are fixed."""
-        priors, thetas, rows = self._problem.priors, self._parameters.thetas, self.layout.rows
-        free = [k for k in range(len(priors.means)) if not thetas[k].fixed]
-        held = [k for k in range(len(priors.means)) if thetas[k].fixed]
-        weights = priors.covariance[np.ix_(free, held)] @ np.linalg.pinv(priors.covariance[np.ix_(held, held)])
-        means = priors.means[free] + weights @ (np.array([thetas[k].value for k in held]) - priors.means[held])
-        covariance = priors.covariance[np.ix_(free, free)] - weights @ priors.covariance[np.ix_(held, free)]
-        names = [f'"{rows["THETA", k]}"' for k in free]
-        if free and not np.linalg.eigvalsh(covariance)[0] > 0:
-            raise self._problem.stream.required("PRIOR").error(
-                "the THETAs' prior variances must be above 0. Correct them."
-            )
-        if np.count_nonzero(covariance) > len(free):
-            return [
-                f"({', '.join(names)}): torch.distributions.MultivariateNormal({_tensor(means)}, {_tensor(covariance)})"
-            ]
-        sds = np.sqrt(covariance.diagonal())
-        return [
-            f"{name}: torch.distributions.Normal({mean!r}, {sd!r})"
-            for name, mean, sd in zip(names, means.tolist(), sds.tolist())
-        ]
-
-    def priors(self) -> list[str]:
-        """The entries of the mapping."""
-        found, priors = self._normal_priors(), self._problem.priors
-        for kind, own in (("ETA", priors.omegas), ("EPS", priors.sigmas)):
-            for block, mode, degrees in (each for each in own if not each.block.fixed):
-                if kind == "EPS" and len(mode) > 1:
-                    raise block.entries[0].line.error(
-                        "a prior on a block of several EPSs is not supported. Take it out."
-                    )
-                if not (degrees > 0 and np.linalg.eigvalsh(mode)[0] > 0):
-                    raise self._problem.stream.required("PRIOR").error(
-                        "a prior's variances and degrees of freedom must be above 0."
-                    )
-                if rows := [
-                    f'"{self.layout.rows[key]}"' for k in block.effects if (key := (kind, k, k)) in self.layout.rows
-                ]:
-                    found.append(
-                        f"({', '.join(rows)},): nlme.InverseWishart.from_mode({mode.tolist()!r}, {literal(degrees)})"
-                    )
-        return found

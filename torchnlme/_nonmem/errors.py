@@ -6,7 +6,7 @@ from collections import Counter
 
 from .expressions import Graph, Node, leaves_of
 from .outcome import Endpoint
-from .parameters import Block, matrix_of
+from .parameters import Block, block_of, matrix_of
 from .problem import Problem
 
 Source = tuple[str, int]  # A THETA or an EPS, by its position.
@@ -32,14 +32,16 @@ def _square(slope: Node, mean: Node) -> list[Counter[Node]]:
     return [_factors(slope, mean) + _factors(slope, mean)]
 
 
-def _block_of(blocks: list[Block], effect: int) -> Block:
-    return next(block for block in blocks if effect in block.effects)
+def _may_be_an_sd(problem: Problem, number: int) -> bool:
+    """An error model's parameter is positive and has no other bound. A prior's row would change its name."""
+    theta = problem.parameters.thetas[number]
+    return theta.lower <= 0 < theta.value and theta.upper == math.inf and number >= len(problem.priors.means)
 
 
 def _form(problem: Problem, endpoint: Endpoint) -> Form | None:
     found, sigmas, mean = dict[str, Source](), problem.parameters.sigmas, endpoint.value.plain
     for eps, slope in (endpoint.slopes or {}).items():
-        block = _block_of(sigmas, eps)
+        block = block_of(sigmas, eps)
         if len(block.entries) > 1 or block.same_as or any(other.same_as is block for other in sigmas):
             return None
         for factors in _square(slope.plain, mean):
@@ -48,11 +50,9 @@ def _form(problem: Problem, endpoint: Endpoint) -> Form | None:
                 (leaf, power), *others = factors.items()
                 if others or power != 2 or leaf.op != "theta" or not (block.fixed and block.covariance[0, 0] == 1):
                     return None
-                theta, source = problem.parameters.thetas[leaf.payload], ("THETA", leaf.payload)
-                if not (theta.lower <= 0 < theta.value and theta.upper == math.inf) or leaf.payload < len(
-                    problem.priors.means
-                ):
+                if not _may_be_an_sd(problem, leaf.payload):
                     return None
+                source = ("THETA", leaf.payload)
             if field is None or field in found or source in found.values():
                 return None
             found[field] = source
@@ -82,21 +82,20 @@ class Sigma:
         self._g, self._blocks, self._start = g, blocks, matrix_of(blocks)
 
     def _original(self, eps: int) -> int:
-        block = _block_of(self._blocks, eps)
+        block = block_of(self._blocks, eps)
         return eps - block.first + (block.same_as or block).first
 
     def sd(self, eps: int) -> Node:
-        if _block_of(self._blocks, eps).fixed:
+        if block_of(self._blocks, eps).fixed:
             return self._g.number(math.sqrt(self._start[eps, eps]))
         return self._g.leaf("sd", self._original(eps))
 
     def correlation(self, first: int, second: int) -> Node:
         if first == second or not self._start[first, second]:
             return self._g.number(first == second)
-        if _block_of(self._blocks, first).fixed:
-            return self._g.number(
-                self._start[first, second] / math.sqrt(self._start[first, first] * self._start[second, second])
-            )
+        if block_of(self._blocks, first).fixed:
+            variances = self._start[first, first] * self._start[second, second]
+            return self._g.number(self._start[first, second] / math.sqrt(variances))
         return self._g.leaf("correlation", tuple(sorted(map(self._original, (first, second)))))
 
     def covariance(self, first: int, second: int) -> Node:
@@ -116,7 +115,7 @@ class Sigma:
     def loadings(self, slopes: dict[int, Node]) -> list[Node]:
         """The same sum's slopes in independent standard normal variables, by Cholesky's factor of the correlations."""
         g, order, root = self._g, list(slopes), dict[tuple[int, int], Node]()
-        for row, column in ((row, column) for row in range(len(order)) for column in range(row + 1)):
+        for column, row in itertools.combinations_with_replacement(range(len(order)), 2):
             known = g.total(g("mul", root[row, k], root[column, k]) for k in range(column))
             rest = g("sub", self.correlation(order[row], order[column]), known)
             root[row, column] = g("sqrt", rest) if row == column else g("div", rest, root[column, column])

@@ -1,5 +1,6 @@
 """$ESTIMATION, $COVARIANCE and $SIMULATION: what a stream asks to be done."""
 
+import itertools
 from dataclasses import dataclass, replace
 
 from .options import Option, abbreviated, options, spaced
@@ -27,8 +28,9 @@ _SWITCHES = {
 _VALUED = ("METHOD", "MAXEVALS", "EONLY", "NOPRIOR")
 # These would change the objective. Those with a number do so unless it is 0.
 _REFUSED = ("CENTERING", "STIELTJES", "ZERO", "TDIST", "LEVCENTER", "LNTWOPI", "OLNTWOPI", "PRIORC")
-_TUNING = """PRINT NOABORT NOHABORT ABORT SIGDIGITS NSIGDIGITS SIGL SIGLO MSFO MSF FILE FORMAT DELIM NOTITLE NOLABEL ORDER SLOW
-    NOSLOW FAST NUMERICAL NONUMERICAL NUMDER REPEAT NOREPEAT REPEAT1 NOREPEAT1 REPEAT2 NOREPEAT2 SORT NOSORT NOCENTERING
+_TUNING = """PRINT NOABORT NOHABORT ABORT SIGDIGITS NSIGDIGITS SIGL SIGLO MSFO MSF FILE FORMAT DELIM NOTITLE
+    NOLABEL ORDER SLOW NOSLOW FAST NUMERICAL NONUMERICAL NUMDER REPEAT NOREPEAT REPEAT1 NOREPEAT1 REPEAT2
+    NOREPEAT2 SORT NOSORT NOCENTERING
     ETABARCHECK NOETABARCHECK THETABOUNDTEST OMEGABOUNDTEST SIGMABOUNDTEST NOTHETABOUNDTEST NOOMEGABOUNDTEST
     NOSIGMABOUNDTEST TBT OBT SBT NOTBT NOOBT NOSBT ATOL MCETA NONINFETA FNLETA ETASTYPE ETADER OPTMAP SADDLE_RESET
     SADDLE_HESS NITER NSAMPLE NBURN ISAMPLE ISAMPEND ISAMPLE_M1 ISAMPLE_M1A ISAMPLE_M1B ISAMPLE_M2 ISAMPLE_M3 IACCEPT
@@ -63,6 +65,11 @@ class Step:
     def moves(self) -> bool:
         return not self.expectation_only if self.method == "saem" else self.evaluations != 0
 
+    def repeats(self, earlier: list["Step"]) -> bool:
+        """Whether it is exact, and follows exact steps of which one has already found the maximum."""
+        alike = itertools.takewhile(lambda step: step.method == "saem" and step.priors == self.priors, earlier[::-1])
+        return self.method == "saem" and any(step.moves for step in alike)
+
 
 def _with(step: Step, option: Option, stream: Stream) -> Step:
     name = option.among([*_VALUED, *_SWITCHES, *_TUNING.split(), *_REFUSED, "OMITTED"])
@@ -88,7 +95,7 @@ def _with(step: Step, option: Option, stream: Stream) -> Step:
     return step
 
 
-def read_steps(stream: Stream) -> list[Step]:
+def read_steps(stream: Stream, has_effects: bool) -> list[Step]:
     """Those that are run. A stream with none stands for the exact fit."""
     steps, step = [], Step()
     for record in stream.all("ESTIMATION"):
@@ -101,7 +108,7 @@ def read_steps(stream: Stream) -> list[Step]:
             continue
         if step.kind == "fo" and step.laplacian:
             step = replace(step, kind="conditional")
-        if step.kind == "fo" and (step.interaction or step.flag):
+        if step.kind == "fo" and (step.interaction or step.flag) and has_effects:
             raise record.error("METHOD=0 with INTERACTION or a likelihood is not supported. Use METHOD=1.")
         steps.append(step)
     if step.kind == "sampling" and step.record:

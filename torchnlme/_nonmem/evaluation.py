@@ -30,25 +30,18 @@ class Evaluation:
     """
 
     def __init__(self, problem: Problem, purpose: Purpose, wanted: Collection[str]) -> None:
-        program = program_for(
-            problem, purpose, lambda own: [own.variables[name] for name in wanted if name in own.variables]
-        )
-        g, self.sources = program.g, program.sources
-        self._leaves = {
-            leaf: f"GIVEN__{k}"
-            for k, leaf in enumerate(leaves_of([*program.variables.values(), *program.shares], *_GIVEN))
-        }
+        program = program_for(problem, purpose, wanted)
+        g, facts, self.sources = program.g, program.facts, program.sources
+        given = leaves_of([*program.variables.values(), *program.shares], *_GIVEN)
+        self._leaves = {leaf: f"GIVEN__{k}" for k, leaf in enumerate(given)}
         columns = {leaf: g.leaf("text", f"x.{name}") for leaf, name in self._leaves.items()}
         variables = program.variables | {f"P({k})": share for k, share in enumerate(program.shares, 1)}
         variables = dict(zip(variables, g.substitute(variables.values(), columns)))
         names = [name for name in wanted if name in variables]
         everywhere = [np.ones(len(problem.records), dtype=bool)] * len(names)
         with warnings.catch_warnings(action="ignore" if purpose == "tables" else None, category=DataWarning):
-            roots = dict(
-                zip(
-                    names, with_recursions(g, [variables[name] for name in names], everywhere, variables, program.facts)
-                )
-            )
+            found = with_recursions(g, [variables[name] for name in names], everywhere, variables, facts)
+        roots = dict(zip(names, found))
         refused = {name: leaves_of([root], "refused") for name, root in roots.items()}
         self.refusals = {name: own[0].payload[0].error(own[0].payload[1]) for name, own in refused.items() if own}
         self.names = [name for name in names if name not in self.refusals]
@@ -58,12 +51,11 @@ class Evaluation:
         methods += body.method("forward", ["return {", *returned, "}"])
         declarations = ["self.unused = nlme.Normal(0.0, omega=0)"]
         self._model = defined_by(file_text("Variables", [], declarations, methods, []))["model"]
-        program.facts.column("NEWIND")
-        self._records = with_columns(problem.records, program.facts.derived)
+        self._records = with_columns(problem.records, facts.derived | {"NEWIND": facts.column("NEWIND")})
 
     @leaving_torch_as_found
     def __call__(self, values: Values, **by_row: np.ndarray) -> dict[str, np.ndarray]:
-        """`by_row` may have `eta`, `eps` and `random`, each `[rows, count]`, and `MIXNUM` and `IREP`. They default to 0."""
+        """`by_row` may have `eta`, `eps` and `random`, each `[rows, count]`, and `MIXNUM` and `IREP`; or 0."""
         if not self.names:
             return {}
         columns, rows = {}, len(self._records)

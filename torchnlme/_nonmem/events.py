@@ -54,7 +54,14 @@ def as_records(dataset: Dataset, dosed: int | None) -> Records:
     return records
 
 
+def level_two(records: Records) -> np.ndarray:
+    """Numbers the runs of rows, observations or not, that have one L2. The rows of a run share their EPSs."""
+    if "l2" not in records.columns:
+        return np.arange(len(records))
+    keys = np.stack([records.subject, records.columns["l2"].values])
+    return (np.diff(keys, prepend=np.nan) != 0).any(0).cumsum() - 1
+
+
 def with_columns(records: Records, columns: dict[str, np.ndarray]) -> Records:
-    return replace(
-        records, columns=records.columns | {name.lower(): Column(name, own) for name, own in columns.items()}
-    )
+    added = {name.lower(): Column(name, values) for name, values in columns.items()}
+    return replace(records, columns=records.columns | added)

@@ -4,11 +4,13 @@ import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from .abbreviations import Abbreviations
 from .expressions import OPERATIONS, RELATIONS, Binding, Graph, Label, Node
 from .functions import FUNCTIONS
 from .stream import Line
-from .syntax import Statement, Term
+from .syntax import Statement, Term, every_statement
 
 EXIT = "exit"  # A variable that no stream can name: 1 where the code has given up.
 _MOST_STATEMENTS = 50_000  # With loops unrolled.
@@ -23,15 +25,23 @@ class Context(NamedTuple):
     """`given` finds what the code reads and has not set, from its name and subscripts.
 
     `unset` gives a variable on the rows where an IF leaves it without a value, from those that it has on the others.
+    `by_row` gives an expression's values, if the data alone decides them.
     """
 
     given: Callable[[str, tuple[int, ...], Line], Node]
     unset: Callable[[str, list[Node], Line], Node]
     draw: Callable[[int, Line], Node]  # For CALL RANDOM.
+    by_row: Callable[[Node], np.ndarray | None]
 
 
 def full_name(name: str, subscripts: tuple[int, ...]) -> str:
     return f"{name}({','.join(map(str, subscripts))})" if subscripts else name
+
+
+def _without_a_name(value: Node, name: str) -> Node:
+    """A variable's default that is just a number reads better in the choice itself."""
+    plain = value.op == "let" and value.args[0].op == "number" and value.payload.name == name
+    return value.args[0] if plain and not (value.payload.comment or value.payload.above) else value
 
 
 class Execution:
@@ -54,7 +64,7 @@ class Execution:
     def _labelled(self, term: Term) -> list[int] | None:
         """The subscripts that a name stands for, as in THETA(CL)."""
         array = {"ERR": "EPS", "DADT": "A", "A_0": "A"}.get(term.value, term.value)
-        known, label = self._abbreviations.subscripts, term.args[0].value if len(term.args) == 1 else None
+        known, label = self._abbreviations.subscripts, term.args[0].value if len(term.args) == 1 else "?"
         return known.get((term.value, label)) or known.get((array, label))
 
     def _chosen(self, term: Term, numbers: list[int], line: Line) -> Node:
@@ -81,7 +91,20 @@ class Execution:
         known = (*_INDEXED, *self._abbreviations.arrays, "THETA", "ETA", "EPS", "ERR", "OMEGA", "SIGMA")
         if args and name not in known:
             return self.g.leaf("refused", (line, f"{name}(...) is not supported. Write it as abbreviated code."))
+        if len(args) == 1 and args[0].value is None:
+            return self._looked_up(term, args[0], line)
         return self._read(name, self._subscripts(term, args, line), line)
+
+    def _looked_up(self, term: Term, subscript: Node, line: Line) -> Node:
+        """THETA(ITEM), where the subscript changes with the row. One that this data does not have gives NaN."""
+        g, values = self.g, self._context.by_row(subscript)
+        if values is None:
+            raise line.error(f"the subscript of {term.value} must follow from the row's data alone. Use IF.")
+        chosen = g.nan
+        for number in np.unique(values[values >= 1])[::-1]:
+            option = self._read(term.value, self._subscripts(term, [g.number(number)], line), line)
+            chosen = g("where", g("eq", subscript, number), option, chosen)
+        return chosen
 
     def _compared(self, op: str, a: Node, b: Node) -> Node:
         """NEWIND is 0 or 1 on a subject's first row, and 2 on the others. Few tests tell 0 from 1."""
@@ -152,11 +175,10 @@ class Execution:
         g, before, path = self.g, self.variables, self._path
         conditions = [self.value(term, statement.line, logical=True) for term in statement.terms]
         outcomes, left = list[tuple[Node, Variables]](), path
-        for condition, body in itertools.zip_longest([*conditions, g.one], statement.bodies, fillvalue=[]):
-            assert isinstance(condition, Node)
+        for condition, body in zip([*conditions, g.one], [*statement.bodies, []]):
             if condition.value != 0:
                 self.variables, self._path = dict(before), g("and", left, condition)
-                self.run(body)  # type: ignore[arg-type]
+                self.run(body)
                 outcomes.append((condition, self.variables))
                 left = g("and", left, g("not", condition))
             if condition.value:
@@ -169,9 +191,9 @@ class Execution:
     def _merge(self, name: str, outcomes: list[tuple[Node, Variables]], old: Node | None, line: Line) -> None:
         values = [own[name] for _, own in outcomes if name in own]
         unset = self._context.unset(name, values, line) if len(values) < len(outcomes) else self.g.nan
-        merged = outcomes[-1][1].get(name, unset)
-        for condition, own in reversed(outcomes[:-1]):
-            merged = self.g("where", condition, own.get(name, unset), merged)
+        *options, merged = [_without_a_name(own.get(name, unset), name) for _, own in outcomes]
+        for (condition, _), option in reversed(list(zip(outcomes, options))):
+            merged = self.g("where", condition, option, merged)
         labels = [value.payload for value in values if value.op == "let" and value is not old]
         self._set(name, merged, "; ".join(dict.fromkeys(label.comment for label in labels if label.comment)))
 
@@ -185,7 +207,7 @@ class Execution:
             if going is None:
                 break
             self.run(body)
-        inner = list(statement.walk())
+        inner = list(every_statement([statement]))
         names = list(dict.fromkeys(self._target(each) for each in inner if each.kind == "assignment"))
         names += [EXIT] * any(each.kind == "exit" for each in inner)
         serial, before, outer = next(self._count), self.variables, (self._path, self._looping)

@@ -17,15 +17,14 @@ from .._errors import ModelError
 MOST_NODES = 200_000
 _SHORT = 7  # Characters of a number that is easier to read than the sum that gave it.
 
+CALLS = ("linear", "ode", "carry", "loop")  # Operations that need a statement of their own.
 RELATIONS = {"eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal, "gt": np.greater}
 RELATIONS |= {"ge": np.greater_equal}
 _LOGIC = {"and": np.logical_and, "or": np.logical_or, "not": np.logical_not}
+_AS_IN_NUMPY = ("exp", "log", "log10", "sqrt", "abs", "sin", "cos", "tan", "sinh", "cosh", "tanh", "trunc", "fmod")
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **{"add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "pow": np.power, "neg": np.negative},
-    **{
-        name: getattr(np, name)
-        for name in ["exp", "log", "log10", "sqrt", "abs", "sin", "cos", "tan", "sinh", "cosh", "tanh", "trunc", "fmod"]
-    },
+    **{name: getattr(np, name) for name in _AS_IN_NUMPY},
     **{"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "minimum": np.minimum, "maximum": np.maximum},
     "erfc": np.vectorize(math.erfc, otypes=[float]),
     "lgamma": np.vectorize(lambda x: math.lgamma(x) if 0 < x < 1e300 else math.nan, otypes=[float]),
@@ -156,10 +155,10 @@ class Graph:
             return inner.args[0]  # A closed form's concentration, from its amount.
         if op == "exp" and a.op == "log":
             return a.args[0]
-        if op == "exp" and a.op == "add":
-            for logged, rest in (a.args, a.args[::-1]):
-                if logged.op == "log" and logged.args[0].op == "text":
-                    return self("mul", logged.args[0], self("exp", rest))
+        terms = _terms(a) if op == "exp" else []
+        for logged in (term for term in terms if term.op == "log" and term.args[0].op == "text"):
+            terms.remove(logged)
+            return self("mul", logged.args[0], self("exp", self.total(terms)))
         return None
 
     def rebuilt(self, node: Node, args: tuple[Node, ...]) -> Node:
@@ -191,6 +190,15 @@ class Graph:
         for term in terms:
             result = self("add", result, term)
         return result
+
+
+def _terms(node: Node) -> list[Node]:
+    """Of a sum."""
+    found = []
+    while node.op == "add":
+        node, last = node.args
+        found.append(last)
+    return [node, *found[::-1]]
 
 
 def unnamed(node: Node) -> Node:

@@ -23,7 +23,7 @@ class Facts:
     def column(self, name: str) -> np.ndarray:
         """Zeros, if the data lacks it."""
         if name == "NEWIND" and not self.has(name):
-            self.derived[name] = np.where(self.first, np.arange(len(self.first)) > 0, 2.0)
+            return np.where(self.first, np.arange(len(self.first)) > 0, 2.0)
         if name in self.derived:
             return self.derived[name]
         return self.records.columns[name.lower()].values if self.has(name) else np.zeros(len(self.records))
@@ -53,7 +53,7 @@ class Facts:
                     return None
                 else:
                     leaves = {"number": np.float64, "column": self.column, "first": lambda _: self.first}
-                    known[node] = leaves[node.op](node.payload)  # type: ignore[operator]
+                    known[node] = leaves[node.op](node.payload)
         return np.broadcast_to(known[root.plain], len(self.records))
 
     def changes(self, values: np.ndarray) -> bool:
@@ -61,10 +61,7 @@ class Facts:
         return bool((values != values[self.records.previous]).any())
 
     def may_change(self, root: Node) -> bool:
-        leaves = (
-            leaf for node in reachable([root], lambda node: node.op != "head") if not node.args for leaf in node.leaves
-        )
-        steady = ("theta", "eta", "text")
-        return any(
-            self.changes(self.column(leaf.payload)) if leaf.op == "column" else leaf.op not in steady for leaf in leaves
-        )
+        """Within a subject. What is read from its first row alone cannot."""
+        leaves = [node for node in reachable([root], lambda node: node.op != "head") if not node.args]
+        moving = [leaf for leaf in leaves if leaf.op not in ("number", "theta", "eta", "text")]
+        return any(leaf.op != "column" or self.changes(self.column(leaf.payload)) for leaf in moving)

@@ -28,7 +28,8 @@ class Values(NamedTuple):
 
         def of(matrix: np.ndarray) -> np.ndarray:
             sds = np.sqrt(matrix.diagonal())
-            return np.where(np.eye(len(sds), dtype=bool), sds, matrix / np.maximum(np.outer(sds, sds), 1e-300))
+            correlations = (matrix / np.maximum(np.outer(sds, sds), 1e-300)).clip(-1, 1)
+            return np.where(np.eye(len(sds), dtype=bool), sds, correlations)
 
         return Values(0 * self.theta, of(self.sigma), of(self.omega))
 
@@ -37,7 +38,7 @@ class Values(NamedTuple):
 class Layout:
     """The row that holds each parameter. One without a row stays at its initial value.
 
-    A key is ("THETA", k), or ("ETA", i, j) or ("EPS", i, j) for an SD if i is j and otherwise a correlation, with i < j.
+    A key is ("THETA", k); or ("ETA", i, j) or ("EPS", i, j), for an SD if i = j and a correlation if i < j.
     """
 
     parameters: Parameters

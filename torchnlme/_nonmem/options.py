@@ -10,7 +10,7 @@ from .stream import Line
 
 _GRAMMAR = r"""
 start: option*
-option: WORD [ASSIGNED | "="? GROUP] | GROUP
+option: WORD [ASSIGNED | "="? GROUP | "="] | GROUP
 WORD: /[^\s,=()&]+/
 ASSIGNED.2: /=\s*("[^"\n]*"|'[^'\n]*'|,\dP[EFG][\d.]+|[^\s,(][^\s,]*)/i
 GROUP: /\(([^()]|\([^()]*\))*+\)/
@@ -54,7 +54,7 @@ class _Builder(lark.Transformer):
     def option(self, parts: list[Any]) -> tuple[str, str, int]:
         if parts[0].type == "GROUP":
             return "", str(parts[0]), parts[0].line
-        return parts[0].upper(), (parts[1] or "").removeprefix("=").strip(), parts[0].line
+        return parts[0].upper(), "".join(filter(None, parts[1:])).removeprefix("=").strip(), parts[0].line
 
 
 def options(lines: Sequence[Line], record: str) -> list[Option]:

@@ -1,6 +1,6 @@
 """From Y and F_FLAG to each endpoint's distribution. NONMEM takes Y to be linear in the EPSs, about 0."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,7 +21,6 @@ class Endpoint:
     rows: np.ndarray
     value: Node
     slopes: dict[int, Node] | None = None
-    comment: str = field(default="")
 
     @property
     def roots(self) -> list[Node]:
@@ -43,11 +42,8 @@ def set_roots(endpoints: list[Endpoint], roots: list[Node]) -> None:
 def _derivative(g: Graph, node: Node, of: list[Node]) -> Node | None:
     (a, *_), b, op = node.args, node.args[-1], node.op
     if op == "let":
-        return (
-            of[0]
-            if not of[0].args or of[0].op == "let"
-            else g.let(of[0], Label(f"d_{node.payload.name}", optional=True))
-        )
+        brief = not of[0].args or of[0].op == "let"
+        return of[0] if brief else g.let(of[0], Label(f"d_{node.payload.name}", optional=True))
     if op in ("add", "sub", "neg"):
         return g(op, *of)
     if op == "where":
@@ -101,10 +97,10 @@ def _groups(program: Program, y: Node, flags: np.ndarray) -> tuple[str | None, n
 
 
 def _on_these_rows(program: Program, y: Node, rows: np.ndarray, column: Node | None) -> Node:
-    """Y where the endpoint's column has one value, and so have the conditions that decide F_FLAG."""
+    """Y where the endpoint's column has one value, and so have EVID, MDV and the conditions that decide F_FLAG."""
     g, facts, known = program.g, program.facts, {}
     tests = [node.args[0] for node in reachable([program.outcome("F_FLAG").plain]) if node.op == "where"]
-    for node in [*tests, *filter(None, [column])]:
+    for node in [*tests, *filter(None, [column]), g.leaf("column", "EVID"), g.leaf("column", "MDV")]:
         values = facts.values(node)
         if values is not None and len(np.unique(values[rows])) == 1:
             known[node] = g.number(values[rows][0])
@@ -113,9 +109,8 @@ def _on_these_rows(program: Program, y: Node, rows: np.ndarray, column: Node | N
 
 def _endpoint(program: Program, key: int | None, rows: np.ndarray, y: Node, flag: int) -> Endpoint:
     g, errors = program.g, leaves_of([y], "eps")
-    slopes = (
-        {} if flag else {eps.payload: _slope(program, y, eps) for eps in sorted(errors, key=lambda eps: eps.payload)}
-    )
+    errors.sort(key=lambda eps: eps.payload)
+    slopes = {} if flag else {eps.payload: _slope(program, y, eps) for eps in errors}
     value, *at_zero = g.substitute([y, *slopes.values()], dict.fromkeys(errors, g.zero))
     if flag:
         value = g("log", value) if flag == 1 else g("mul", -0.5, value)

@@ -6,11 +6,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from .._atomic import replacing
-from .._results.fit import Fit
-from .estimation import Step
 from .results import cov_text, ext_text, phi_text
-from .simulation import Simulated
-from .study import Study
+from .study import Run, Study
 from .table_records import file_name, read_tables
 from .tables import after_a_fit, after_a_simulation, table_text
 
@@ -34,28 +31,25 @@ class Output:
                 raise table.record.error(f"{table.file} is the name of another result. Give the table its own.")
         ledger = folder / _LEDGER
         self._ours = ledger.read_text(encoding="ascii", errors="replace").split() if ledger.is_file() else []
-        self._old = [
-            path
-            for name in (*results, *(table.file for table in self._tables))
-            if os.path.lexists(path := folder / name)
-        ]
+        paths = [folder / name for name in (*results, *(table.file for table in self._tables))]
+        self._old = [path for path in paths if os.path.lexists(path)]
         for path in self._old:
             if not path.is_file() or _digest(path) not in self._ours:
-                raise FileExistsError(
-                    f"{path} was not written by torchnlme, and will not be replaced. Choose another folder."
-                )
+                raise FileExistsError(f"{path} is not torchnlme's, and will not be replaced. Choose another folder.")
             if not overwrite:
                 raise FileExistsError(f"{folder} already holds results. Choose another folder, or pass --overwrite.")
 
     def _add(self, name: str, text: str) -> None:
         self._texts.setdefault(name, []).append(text)
 
-    def add(self, study: Study, simulated: Simulated | None, fits: list[tuple[Step, Fit]]) -> None:
+    def add(self, run: Run) -> None:
         """One subproblem's results."""
-        problem, layout = study._problem, study._translation.layout
+        study, simulated, fits = run
+        problem = study._problem
         self._subproblems += 1
         subproblem = self._subproblems * (simulated is not None)
-        for number, (step, fit) in enumerate(fits, 1):
+        for number, (_, fit) in enumerate(fits, 1):
+            layout = study._translation.layout
             self._add(f"{self._stem}.ext", ext_text(layout, fit, number, subproblem, problem.covariance is not None))
             self._add(f"{self._stem}.phi", phi_text(layout, fit, number, subproblem))
             if problem.covariance:
@@ -63,6 +57,7 @@ class Output:
         if not self._tables:
             return
         if fits:
+            step, fit = fits[-1]
             columns = after_a_fit(problem, layout, fit, self._tables, step.posthoc or step.method != "fo")
         else:
             assert simulated
@@ -71,6 +66,8 @@ class Output:
             self._add(table.file, table_text(table, columns, problem.records, self._subproblems > 1))
 
     def write(self) -> None:
+        if not self._subproblems:
+            return
         for path in self._old:  # Nothing of an earlier run may stay beside these results.
             path.unlink(missing_ok=True)
         contents = {name: "".join(texts).encode() for name, texts in self._texts.items()}

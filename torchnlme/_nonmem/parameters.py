@@ -33,7 +33,7 @@ _OF_OMEGA = (*_FORMS, "BLOCK", "DIAGONAL", "SAME", "VALUES", "NAMES")
 
 class _Group(NamedTuple):
     items: list[Any]
-    count: int
+    repeats: int
 
 
 class _Builder(lark.Transformer):
@@ -103,11 +103,12 @@ def _entry(item: Any, record: Record, known: tuple[str, ...]) -> Entry:
 
 def _read(record: Record, known: tuple[str, ...]) -> tuple[list[Entry], dict[str, list[Any]]]:
     """Its entries, and each word that stands outside their parentheses, with what is in its own."""
-    items, entries, words, name = parse(_GRAMMAR, _Builder, record.lines, f"${record.name}"), [], {}, ""
+    items, name = parse(_GRAMMAR, _Builder, record.lines, f"${record.name}"), ""
+    entries, words = list[Entry](), dict[str, list[Any]]()
     while items:
         item = items.pop(0)
         if isinstance(item, _Group) or item.type == "NUMBER":
-            entry, count = _entry(item, record, known), item.count if isinstance(item, _Group) else 1
+            entry, count = _entry(item, record, known), item.repeats if isinstance(item, _Group) else 1
             if len(entries) + count > MOST_EFFECTS * (MOST_EFFECTS + 1) / 2:
                 raise entry.line.error(f"${record.name} has too many values. Use fewer.")
             entries += [replace(entry, words=set(entry.words), name=name or entry.name) for _ in range(count)]
@@ -244,6 +245,10 @@ def read_blocks(stream: Stream, name: str) -> list[Block]:
     return blocks
 
 
+def block_of(blocks: list[Block], effect: int) -> Block:
+    return next(block for block in blocks if effect in block.effects)
+
+
 def matrix_of(blocks: list[Block]) -> np.ndarray:
     size = sum(len(block.covariance) for block in blocks)
     matrix, first = np.zeros((size, size)), blocks[0].first if blocks else 0
@@ -258,6 +263,7 @@ class Parameters:
     thetas: list[Theta]
     omegas: list[Block]
     sigmas: list[Block]
+    further_thetas: list[float] = field(default_factory=list)  # Those of a prior's older form, which code can read.
 
     def entries(self, kind: str) -> list[Entry]:
         """Of "THETA", "ETA" or "EPS"."""

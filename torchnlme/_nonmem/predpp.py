@@ -6,8 +6,9 @@ import numpy as np
 
 from .compartments import CLOSED, DIFFERENTIAL, Compartments, built_in_rates, closed_form
 from .execution import Variables
-from .expressions import RELATIONS, Binding, Label, Node, reachable
+from .expressions import RELATIONS, Binding, Label, Node, reachable, unnamed
 from .stream import Line
+from .syntax import every_statement
 
 if TYPE_CHECKING:
     from .program import Program
@@ -18,25 +19,45 @@ _OUTPUT = (100, 1000)  # Other numbers by which CMT may name the output compartm
 Arguments = list[tuple[str, int, Node]]  # A keyword, a compartment or position, and the value.
 
 
+def _listed(keyword: str, values: list[Node]) -> Arguments:
+    return [(keyword, position, value) for position, value in enumerate(values)]
+
+
 class Predpp:
+    """With `closed`, a closed form gives the central amount, where there is one."""
+
     def __init__(self, program: "Program", model: Compartments, closed: bool) -> None:
         self._program, self._model, self.g, self._facts = program, model, program.g, program.facts
         self._execution, self._closed = program.execution, closed and model.advan in CLOSED
-        cmt, evid = self._facts.column("CMT"), program.problem.records.evid
-        self._observed = sorted(set(np.abs(cmt[evid == 0]).astype(int).tolist()) - {0})
-        self._switches = bool((cmt[np.isin(evid, (0, 2))] < 0).any() or model.off)
-        named = {abs(int(each)) for each in cmt[np.isin(evid, (0, 2))]}
-        self.size = model.size + (model.size + 1 in named)
-        wrong = np.isin(evid, (0, 2)) & np.isin(np.abs(cmt), [each for each in _OUTPUT if each > self.size])
-        program.problem.records.refuse(wrong, f"CMT names the output by its alias. Write {model.size + 1} instead.")
-        wrong = (evid == 0) & ~np.isin(np.abs(cmt), range(self.size + 1))
-        program.problem.records.refuse(wrong, f"CMT is not one of the model's compartments, 1 to {model.size + 1}.")
-        self._time = self.g.leaf("bound", ("t", 0))
-        self._states = [self.g.leaf("bound", (f"a[{k}]", 0)) for k in range(self.size)]
-        self._new = self.g(
-            "or", self.g.let(self.g.first, Label("first")), self.g("ge", self.g.leaf("column", "EVID"), 3)
-        )
-        self._rows: list[Node] = []
+        g, records, cmt = self.g, program.problem.records, self._facts.column("CMT")
+        undosed = np.isin(records.evid, (0, 2))
+        self._observed = sorted(set(np.abs(cmt[records.evid == 0]).astype(int).tolist()) - {0})
+        self._switches = bool((cmt[undosed] < 0).any() or model.off)
+        self.size = model.size + (model.size + 1 in np.abs(cmt[undosed]))  # With the output, if the data names it.
+        aliased = undosed & np.isin(np.abs(cmt), [each for each in _OUTPUT if each > self.size])
+        records.refuse(aliased, f"CMT names the output by its alias. Write {model.size + 1} instead.")
+        unknown = (records.evid == 0) & ~np.isin(np.abs(cmt), range(self.size + 1))
+        records.refuse(unknown, f"CMT is not one of the model's compartments, 1 to {model.size + 1}.")
+        self._time = g.leaf("bound", ("t", 0))
+        self._states = [g.leaf("bound", (f"a[{k}]", 0)) for k in range(self.size)]
+        self._new = g("or", g.let(g.first, Label("first")), g("ge", g.leaf("column", "EVID"), 3))
+        self._solving = True  # Until the amounts at the row are known.
+
+    def _now(self) -> Node:
+        return self._time if self._program.block == "DES" and self._solving else self.g.leaf("column", "TIME")
+
+    def _clock(self, line: Line) -> Node:
+        """T. While NONMEM looks for a steady state it runs from 0 to II, where the solver's ends at the row."""
+        g, facts, now = self.g, self._facts, self._now()
+        steady = facts.column("SS") * (facts.column("II") > 0)
+        if now is not self._time or not steady.any():
+            return now
+        if (steady > 1).any():
+            return self._program.refused(line, "equations that read T are not supported with SS=2. Give each dose.")
+        time, interval = g.leaf("column", "TIME"), g.leaf("column", "II")
+        origin = g("where", g("eq", g.leaf("column", "SS"), 1), g("sub", time, interval), 0)
+        origin = g.let(origin, Label("origin", comment="At a steady state, T counts from the dose."))
+        return g.let(g("sub", now, origin), Label("T"))
 
     def given(self, name: str, subscripts: tuple[int, ...], line: Line) -> Node | None:
         """PREDPP's own variables."""
@@ -50,24 +71,22 @@ class Predpp:
         if name == "MPAST" and len(subscripts) == 1:
             return g.leaf("past", subscripts[0]) if block == "PK" else self._past(subscripts[0], line)
         if name == "T" and name not in self._program.assigned and block != "PK":
-            return self._time if block == "DES" and not self._rows else g.leaf("column", "TIME")
+            return self._clock(line)
         if name == "A_0FLG":
             return g("where", self._new, 1, 0)
         return None
 
     def _needed(self, variables: Variables, name: str) -> Node:
+        model = self._model
         if name not in variables:
-            raise self._model.record.error(
-                f"ADVAN{self._model.advan} TRANS{self._model.trans} needs {name}. Set it in $PK."
-            )
+            raise model.record.error(f"ADVAN{model.advan} TRANS{model.trans} needs {name}. Set it in $PK.")
         return variables[name]
 
     def _past(self, number: int, line: Line) -> Node:
         moment = self._after_pk.get(f"MTIME({number})")
         if moment is None or moment.has("past"):
             raise line.error(f"MPAST({number}) needs an MTIME({number}) that does not depend on MPAST. Set it in $PK.")
-        now = self._time if self._program.block == "DES" and not self._rows else self.g.leaf("column", "TIME")
-        return self.g("gt", now, moment)
+        return self.g("gt", self._now(), moment)
 
     def _as_of_now(self) -> Variables:
         """What $PK has set, at the solver's time or at the row's."""
@@ -109,18 +128,20 @@ class Predpp:
                 raise self._program.problem.stream.required("DES").error("a loop here must have a fixed length.")
         return rates
 
+    def _when(self, clock: Node, reading: Node) -> Node | None:
+        """The solver's time at which a clock has this reading, if the clock is that time plus a constant."""
+        while (clock := unnamed(clock)) is not self._time:
+            if clock.op not in ("add", "sub"):
+                return None
+            moving, shift = clock.args[::-1] if clock.op == "add" and clock.args[1].has("bound") else clock.args
+            clock, reading = moving, self.g("sub" if clock.op == "add" else "add", reading, shift)
+        return None if reading.has("bound") or reading.value == 0 else reading
+
     def _stops(self, rates: list[Node]) -> list[Node]:
         """The times that the rates compare theirs with."""
-        found = []
-        for node in (node for node in reachable(rates) if node.op in RELATIONS):
-            for now, moment in (node.args, node.args[::-1]):
-                now = now.plain
-                if now.op == "sub" and now.args[0] is self._time and not now.args[1].has("bound"):
-                    since = next(each for each in reachable([node]) if each.plain is now.args[1])
-                    now, moment = self._time, self.g("add", since, moment)
-                if now is self._time and not moment.has("bound") and moment.value != 0:
-                    found.append(moment)
-        return list({moment.plain: moment for moment in found}.values())
+        comparisons = [node.args for node in reachable(rates) if node.op in RELATIONS]
+        found = [self._when(*sides) for args in comparisons for sides in (args, args[::-1])]
+        return list({moment.plain: moment for moment in found if moment}.values())
 
     def _call(self, op: str, arguments: Arguments, bound: tuple[Node, ...], settings: tuple[str, ...]) -> Node:
         keywords = tuple((keyword, key) for keyword, key, _ in arguments)
@@ -133,23 +154,18 @@ class Predpp:
         dosing, settings = self._dosing(variables)
         starts = [variables.get(f"A_0({k})", g.zero) for k in range(1, self.size + 1)]
         starts = g.substitute(starts, {self._new.plain: g.one})
-        arguments = [("rates", k, rate) for k, rate in enumerate(rates)]
-        arguments += [("initial", k, start) for k, start in enumerate(starts)] + dosing
-        stops = [("stops", k, moment) for k, moment in enumerate(self._stops(rates))]
-        off = [*model.off, *[self.size] * (self.size > model.size)]
+        stops, off = self._stops(rates), [*model.off, *[self.size] * (self.size > model.size)]
         switches = self._switches or bool(off)
-        solved = self._call(
-            "ode", arguments + stops, (self._time, *self._states), (*settings, *[f"off={off}"] * switches)
-        )
+        arguments = [*_listed("rates", rates), *_listed("initial", starts), *dosing, *_listed("stops", stops)]
+        solved = self._call("ode", arguments, (self._time, *self._states), (*settings, *[f"off={off}"] * switches))
         solved = g.let(solved, Label("A"))
         amounts = [g.let(g.node("state", (solved,), k), Label(f"A({k + 1})", optional=True)) for k in range(self.size)]
         if self._closed and not (switches or stops or any(start.value != 0 for start in starts)):
             given = closed_form(g, model, lambda name: self._needed(variables, name))
             level = self._call("linear", [*((name, 0, value) for name, value in given.items()), *dosing], (), settings)
             level = g.let(level, Label("central" if given["V"] is g.one else "concentration"))
-            amounts[model.observed - 1] = g.let(
-                g("mul", level, given["V"]), Label(f"A({model.observed})", optional=True)
-            )
+            central = g("mul", level, given["V"])
+            amounts[model.observed - 1] = g.let(central, Label(f"A({model.observed})", optional=True))
         return amounts
 
     def _prediction(self, variables: Variables, amounts: list[Node]) -> Node:
@@ -169,9 +185,8 @@ class Predpp:
             other = g.leaf("column", "PCMT") if self._facts.has("PCMT") else g.zero
             other = g("where", g("and", g("eq", g.leaf("column", "EVID"), 2), g("eq", other, 0)), cmt, other)
             cmt = g("where", g("eq", g.leaf("column", "EVID"), 0), cmt, other) if self._facts.has("CMT") else other
-            named = np.abs(
-                np.concatenate([self._facts.column("PCMT"), self._facts.column("CMT")[~self._facts.records.is_dose]])
-            )
+            undosed = self._facts.column("CMT")[~self._facts.records.is_dose]
+            named = np.abs(np.concatenate([self._facts.column("PCMT"), undosed]))
             numbers = [k for k in range(1, self.size + 1) if k in named]
         for number in (number for number in numbers if number != model.observed):
             chosen = g("where", g("eq", cmt, number), scaled(number), chosen)
@@ -180,9 +195,8 @@ class Predpp:
     def _read_on_other_rows(self) -> bool:
         """Whether F on a row without an observation could reach one, as a variable that is read before it is set."""
         seen: set[str] = set()
-        for statement in (
-            each for block in ("PK", "ERROR") for top in self._program.problem.code[block] for each in top.walk()
-        ):
+        code = self._program.problem.code
+        for statement in every_statement([*code["PK"], *code["ERROR"]]):
             read = statement.terms[statement.kind == "assignment" :]
             if any(part.value in self._program.assigned.keys() - seen for term in read for part in term.walk()):
                 return True
@@ -193,7 +207,7 @@ class Predpp:
         """Run $PK, and leave the variables as $ERROR finds them."""
         self._program.run("PK")
         self._after_pk = dict(self._execution.variables)
-        self._rows = amounts = self._amounts()
+        amounts, self._solving = self._amounts(), False
         self._execution.variables |= {f"A({k})": amount for k, amount in enumerate(amounts, 1)}
         prediction = self._prediction(self._execution.variables, amounts)
         self._program.run("DES")  # Its variables can be read afterwards, as they are at the row.

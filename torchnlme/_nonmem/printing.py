@@ -6,28 +6,17 @@ from its value, and a comment loses every character that could end its line.
 
 import math
 import re
-from collections import Counter
 from collections.abc import Iterable
 
-from .expressions import Binding, Graph, Label, Node, reachable
+from .expressions import CALLS, RELATIONS, Binding, Node, reachable
 
 WIDTH = 120
-_SMALL, _SHARED, _LARGE = (
-    14,
-    7,
-    60,
-)  # Operations of an expression: to be written out; to be named if used twice; or at all.
 _ATOM, _POWER, _SIGN, _PRODUCT, _SUM, _LOGIC, _RELATION = range(7)
 _INFIX = {"add": ("+", _SUM), "sub": ("-", _SUM), "mul": ("*", _PRODUCT), "div": ("/", _PRODUCT), "pow": ("**", _POWER)}
 _INFIX |= {"and": ("&", _LOGIC), "or": ("|", _LOGIC)}
-_INFIX |= {
-    op: (sign, _RELATION) for op, sign in zip(["eq", "ne", "lt", "le", "gt", "ge"], ["==", "!=", "<", "<=", ">", ">="])
-}
+_INFIX |= {op: (sign, _RELATION) for op, sign in zip(RELATIONS, ["==", "!=", "<", "<=", ">", ">="])}
 _ON_NUMBERS = {"abs": "abs", "minimum": "min", "maximum": "max"}
-_BINDERS = ("ode", "carry", "loop")
-_TAKEN = frozenset(
-    ["p", "x", "t", "a", "self", "torch", "nlme", "math", "step", "body", "going", "abs", "min", "max", "len"]
-)
+_TAKEN = ("p", "x", "t", "a", "self", "torch", "nlme", "math", "step", "body", "going", "abs", "min", "max", "len")
 
 Text = tuple[str, int]  # With how loosely it binds.
 
@@ -62,32 +51,6 @@ def indented(lines: Iterable[str]) -> list[str]:
     return [f"    {line}" if line else "" for line in lines]
 
 
-def tidy(g: Graph, roots: list[Node]) -> list[Node]:
-    """Without the names that say nothing, and with one for whatever is long or repeated."""
-    uses = Counter([*roots, *(arg for node in reachable(roots) for arg in node.args)])
-    sizes: dict[Node, int] = {}
-
-    def size(node: Node) -> int:
-        if node not in sizes:
-            sizes[node] = 1 if node.op == "let" else 1 + sum(map(size, node.args))
-        return sizes[node]
-
-    def change(old: Node, new: Node) -> Node:
-        if old.op == "let":
-            inner = new.args[0] if new.op == "let" else new
-            if inner.op == "let" and inner.payload.name == "part" and inner.payload.order == math.inf:
-                return g.let(inner.args[0], old.payload)
-            brief = (
-                size(inner) <= (_SMALL if uses[old] == 1 else 2) and inner.op not in ("item", "state")
-            ) or inner.op == "state"
-            return inner if old.payload.optional and brief else new
-        if new.op in ("let", "linear", *_BINDERS) or size(new) <= (_SHARED if uses[old] > 1 else _LARGE):
-            return new
-        return g.let(new, Label("condition" if new.boolean else "part"))
-
-    return g.rewrite(roots, change)
-
-
 class Scope:
     """The statements of one function, which can read the `outer` names and gives meaning to the `bound` leaves."""
 
@@ -117,9 +80,8 @@ class Scope:
                 stack += waiting[::-1]
             else:
                 order.setdefault(stack.pop(), len(order))
-        last = {need: order[node] for node in order for need in needs[node]} | dict.fromkeys(
-            self._needs(roots), len(order)
-        )
+        last = {need: order[node] for node in order for need in needs[node]}  # use
+        last |= dict.fromkeys(self._needs(roots), len(order))
         holders = dict.fromkeys((*_TAKEN, *self._outer.values()), math.inf)
         for node, position in order.items():
             name, count = identifier(node.payload.name), 1
@@ -131,7 +93,7 @@ class Scope:
     def _statement(self, node: Node, name: str) -> None:
         value, label = node.args[0], node.payload
         self.lines += map(comment, label.above)
-        if value.op in ("linear", *_BINDERS):
+        if value.op in CALLS:
             head, arguments = getattr(self, f"_{value.op}")(value)
         elif value.op == "where":
             head, arguments = "torch.where", self._branches([self._printed(arg) for arg in value.args], value)
@@ -147,11 +109,10 @@ class Scope:
     def _printed(self, root: Node) -> Text:
         texts: dict[Node, Text] = {}
         for node in reachable([root], lambda node: node not in self.names):
-            texts[node] = (
-                (self.names[node], _ATOM)
-                if node in self.names
-                else self._operation(node, [texts[arg] for arg in node.args])
-            )
+            if node in self.names:
+                texts[node] = self.names[node], _ATOM
+            else:
+                texts[node] = self._operation(node, [texts[arg] for arg in node.args])
         return texts[root]
 
     def _branches(self, parts: list[Text], node: Node) -> list[str]:
@@ -222,9 +183,8 @@ class Scope:
         declared = {leaf.payload for rate in rates for leaf in rate.leaves if leaf.op == "text"}
         keys = {need: self.names[need] + "_" * (f"p.{self.names[need]}" in declared) for need in self._needs(rates)}
         states = {leaf: leaf.payload[0] for leaf in node.payload.bound}
-        inner = Scope(
-            self._methods, 8, {need: f"p.{key}" for need, key in keys.items()} | states, self._bound | {*states}
-        )
+        outer = {need: f"p.{key}" for need, key in keys.items()}
+        inner = Scope(self._methods, 8, outer | states, self._bound | {*states})
         inner.write(rates)
         name = "rates" + "_typical" * sum(line.startswith("def rates") for line in self._methods)
         self._methods += [f"def {name}(self, t, a, p, x):", *indented([*inner.lines, *inner.returned(rates)]), ""]

@@ -64,6 +64,7 @@ def read_parameters(stream: Stream) -> tuple[Parameters, Priors]:
     def values(name: str) -> list[float]:
         return [theta.value for theta in read_thetas(stream, name)]
 
+    extra: list[float] = []
     if any(stream.all(name) for name in ("THETAP", "OMEGAP", "SIGMAP")):
         means, spreads = values("THETAP"), read_blocks(stream, "THETAPV")
         omega_modes, sigma_modes = read_blocks(stream, "OMEGAP"), read_blocks(stream, "SIGMAP")
@@ -82,4 +83,4 @@ def read_parameters(stream: Stream) -> tuple[Parameters, Priors]:
         raise record.error("the priors' means and variances do not match the parameters in number. Correct them.")
     on_omegas = _matched(omegas, omega_modes, of_omegas, record)
     on_sigmas = _matched(sigmas, sigma_modes, of_sigmas, record)
-    return Parameters(thetas, omegas, sigmas), Priors(np.array(means), covariance, on_omegas, on_sigmas)
+    return Parameters(thetas, omegas, sigmas, extra), Priors(np.array(means), covariance, on_omegas, on_sigmas)

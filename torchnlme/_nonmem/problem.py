@@ -65,25 +65,23 @@ def read_problem(path: Path, data: Path | pd.DataFrame | None) -> Problem:
     for name in _CODE:
         lines, calls[name] = without_timing(stream.lines(name), name)
         code[name] = statements(lines, abbreviations.replaced)
-    steps = read_steps(stream)
+    steps = read_steps(stream, has_effects=any(block.covariance.any() for block in parameters.omegas))
     covariance, simulation = read_covariance(stream, steps[-1].method), read_simulation(stream)
     for name in ["DV", *["TIME"] * bool(compartments)]:
         if name not in items.columns:
             raise items.line.error(f"there is no {name}. Name that column.")
     records = as_records(read_dataset(stream, items, data), compartments.dosed if compartments else None)
-    if not steps[-1].priors:
-        priors = Priors()
     return Problem(
-        stream,
-        items,
-        parameters,
-        priors,
-        abbreviations,
-        compartments,
-        code,
-        calls,
-        steps,
-        covariance,
-        simulation,
-        records,
+        stream=stream,
+        items=items,
+        parameters=parameters,
+        priors=priors if steps[-1].priors else Priors(),
+        abbreviations=abbreviations,
+        compartments=compartments,
+        code=code,
+        calls=calls,
+        steps=steps,
+        covariance=covariance,
+        simulation=simulation,
+        records=records,
     )

@@ -1,17 +1,17 @@
 """A stream's code for one row, in PREDPP's order: $PK, the advance to the row, then $ERROR. Or else $PRED."""
 
-import math
+import itertools
 from typing import Literal
 
 from .execution import EXIT, Context, Execution, full_name
 from .expressions import Graph, Label, Node, reachable
 from .facts import Facts
-from .parameters import matrix_of
+from .parameters import block_of, matrix_of
 from .predpp import Predpp
 from .problem import Problem
 from .stream import Line
-from .syntax import Statement
-from .timing import FIRST_ROW, SOME_ROWS
+from .syntax import Statement, assigned_in, every_statement
+from .timing import EVERY_ROW, FIRST_ROW, SOME_ROWS
 
 Purpose = Literal["estimation", "tables", "simulation"]
 _MOST_CLASSES = 20
@@ -19,9 +19,16 @@ _MOST_CLASSES = 20
 _UNSUPPORTED = ("XSCALE", "TSCALE", "I_SS", "YLO", "YUP", "CTLO", "CTUP", "PRED_IGNORE_DATA", "RPTO", "RPTON", "A_U")
 
 
-def _assigned(code: list[Statement]) -> dict[str, Line]:
-    every = (each for statement in code for each in statement.walk())
-    return {each.terms[0].value: each.line for each in every if each.kind == "assignment"}
+def _says_it_is_kept(statement: Statement) -> bool:
+    """X = X"""
+    return statement.kind == "assignment" and not statement.terms[0].args and statement.terms[0] == statement.terms[1]
+
+
+def _runs_at_the_start(statement: Statement) -> bool:
+    """IF (ICALL.EQ.1), and its like."""
+    tests = [term for test in statement.terms for term in test.walk() if term.op in ("eq", "le", "lt")]
+    tests = [term for term in tests if term.args[0].value == "ICALL" and term.args[1].op == "number"]
+    return statement.kind == "if" and any(term.args[1].value <= 1 + (term.op == "lt") for term in tests)
 
 
 class Program:
@@ -34,17 +41,13 @@ class Program:
         self.problem, self.facts, self.purpose, self.g = problem, facts, purpose, Graph(str(problem.stream.path))
         self.block, self.sources = "", list[int]()  # The block that is running; and each CALL RANDOM's source.
         code = [statement for name, own in problem.code.items() if name not in ("MIX", "INFN") for statement in own]
-        self.assigned, self.held = _assigned(code), dict[str, Node]()
+        self.assigned, self.held = assigned_in(code), dict[str, Node]()
         for name in (name for name in _UNSUPPORTED if name in self.assigned):
             raise self.assigned[name].error(f"{name} is not supported. Write the model without it.")
         self._initialised = self._set_beforehand(code)
-        self._recursive = {
-            each.terms[0].value
-            for statement in code
-            for each in statement.walk()
-            if each.kind == "assignment" and not each.terms[1].args and each.terms[0] == each.terms[1]
-        }
-        self.execution = Execution(self.g, problem.abbreviations, Context(self._given, self._unset, self._draw))
+        self._recursive = {each.terms[0].value for each in every_statement(code) if _says_it_is_kept(each)}
+        context = Context(self._given, self._unset, self._draw, facts.values)
+        self.execution = Execution(self.g, problem.abbreviations, context)
         self.shares = self._shares()
         if problem.compartments is None:
             self.run("PRED")
@@ -83,18 +86,8 @@ class Program:
 
     def _set_beforehand(self, code: list[Statement]) -> dict[str, Line]:
         """The variables that are set before the run begins: in $INFN, or where ICALL is 0 or 1."""
-
-        def at_the_start(statement: Statement) -> bool:
-            tests = (term for test in statement.terms for term in test.walk() if term.op in ("eq", "le", "lt"))
-            return any(
-                term.args[0].value == "ICALL"
-                and term.args[1].op == "number"
-                and term.args[1].value <= 1 + (term.op == "lt")
-                for term in tests
-            )
-
-        early = [each for statement in code for each in statement.walk() if each.kind == "if" and at_the_start(each)]
-        found = _assigned([*self.problem.code["INFN"], *(each for statement in early for each in statement.bodies[0])])
+        early = [each.bodies[0] for each in every_statement(code) if _runs_at_the_start(each)]
+        found = assigned_in(itertools.chain(self.problem.code["INFN"], *early))
         for name in found.keys() & self.problem.items.columns.keys():
             raise found[name].error(f"changing {name} before the run is not supported. Change the data file.")
         return found
@@ -103,12 +96,16 @@ class Program:
         g, parameters = self.g, self.problem.parameters
         kind = {"ERR": "EPS", "OMEGA": "ETA", "SIGMA": "EPS"}.get(name, name)
         count, record = len(parameters.entries(kind)), {"ETA": "OMEGA", "EPS": "SIGMA"}.get(kind, kind)
+        if name == "THETA" and 0 < subscripts[0] - count <= len(parameters.further_thetas):
+            return g.number(parameters.further_thetas[subscripts[0] - count - 1])
+        if name == "ERR" and not count:
+            raise line.error("without $SIGMA, ERR means the data of a single subject, which is not supported. Add it.")
         if not all(1 <= each <= count for each in subscripts) or len(subscripts) > 1 + (name == record != "THETA"):
             raise line.error(f"there is no {full_name(name, subscripts)}: ${record} has {count}. Add its value there.")
         if name in ("OMEGA", "SIGMA"):
             row, column = sorted((subscripts[0] - 1, subscripts[-1] - 1))
             blocks = parameters.omegas if name == "OMEGA" else parameters.sigmas
-            block = next(block for block in blocks if row in block.effects)
+            block = block_of(blocks, row)
             if block.fixed or column not in block.effects:
                 return g.number(matrix_of(blocks)[row, column])
             if name == "OMEGA" and self.purpose == "estimation":
@@ -148,6 +145,8 @@ class Program:
         )
 
     def _carried(self, name: str, line: Line) -> Node:
+        if self.block == "DES" and name in assigned_in(self.problem.code["DES"]):
+            return self.refused(line, f"{name} would keep a value from the solver's last call. Make it a compartment.")
         if self.block == "PK" and self.problem.calls["PK"] == FIRST_ROW:
             return self.refused(line, f"{name} would come from the subject before. Set it first.")
         if self.block == "PK" and self.problem.calls["PK"] == SOME_ROWS:
@@ -158,17 +157,13 @@ class Program:
         """NM-TRAN makes a random variable 0, unless the code says X = X. Any other keeps its last value."""
         if name in self.problem.items.columns:
             return self._given(name, (), line)
-        random = any(
-            value.has("eta", "eps") or any(node.op in ("ode", "linear") for node in reachable([value]))
-            for value in values
-        )
+        solved = any(node.op in ("ode", "linear") for node in reachable(values))
+        random = solved or any(value.has("eta", "eps") for value in values)
         if name == "F_FLAG" or name.startswith("A_0(") or (random and name not in self._recursive):
             return self.g.zero
-        if self.block in ("DES", "MIX") or (self.block == "PK" and self.problem.calls["PK"] != -1):
-            return self.g.number(math.nan)  # It would keep what some other call left. A fit that needs that stops.
-        return (
-            self._given(name.partition("(")[0], (), line) if name in self._initialised else self.g.leaf("carried", name)
-        )
+        if self.block in ("DES", "MIX") or (self.block == "PK" and self.problem.calls["PK"] != EVERY_ROW):
+            return self.g.nan  # It would keep what some other call left. A fit that needs that stops.
+        return self._given(name, (), line) if name in self._initialised else self.g.leaf("carried", name)
 
     def _draw(self, source: int, line: Line) -> Node:
         if self.purpose != "simulation":
@@ -197,11 +192,13 @@ class Program:
         if self.problem.calls["ERROR"] == SOME_ROWS and self.purpose != "simulation":
             observation = g("eq", g.leaf("column", "EVID"), 0)
             for name, value in self.execution.variables.items():
-                if name not in before:
-                    self.held[name] = g("where", observation, value, g.leaf("carried", name))
+                if value is not before.get(name):
+                    self.held[name] = g("where", observation, value, before.get(name) or g.leaf("carried", name))
 
     def outcome(self, name: str) -> Node:
         """Y or F_FLAG, on an observation's row."""
         if name == "Y" and name not in self.execution.variables:
-            raise self.problem.stream.required("ERROR" if self.problem.compartments else "PRED").error("set Y.")
+            raise self.problem.stream.required("ERROR" if self.problem.compartments else "PRED").error(
+                "the code does not set Y. Set it."
+            )
         return self.execution.variables.get(name, self.g.zero)

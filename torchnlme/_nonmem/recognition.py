@@ -1,7 +1,7 @@
 """Finds the THETAs that are the means of ETAs, so that SAEM has closed forms for them.
 
-A THETA and an ETA make one individual parameter if the model is unchanged when the THETA rises on some scale and the ETA
-falls by as much. That is checked operation by operation, so it holds however the code spells it.
+A THETA and an ETA make one individual parameter if the model is unchanged when the THETA rises on some scale and the
+ETA falls by as much. That is checked operation by operation, so it holds however the code spells it.
 """
 
 from collections.abc import Iterator
@@ -84,14 +84,8 @@ class Recognition:
         self._nodes = reachable(root.plain for root in roots)
         self._taken: set[int] = set()
         # PREDPP refuses a closed form's parameter that is not positive, whatever the THETA's bounds.
-        self._positive = {
-            leaf
-            for node in self._nodes
-            if node.op == "linear"
-            for arg in node.args
-            if arg.op == "mul"
-            for leaf in arg.args
-        }
+        arguments = [arg for node in self._nodes if node.op == "linear" for arg in node.args]
+        self._positive = {factor for arg in arguments if arg.op == "mul" for factor in arg.args}
 
     def _candidates(self, eta: Node) -> list[Node]:
         meetings = (node for node in self._nodes if eta in node.leaves and node.has("theta"))

@@ -3,8 +3,6 @@
 Most never do: a chain of IFs that covers every row only seems to. The rest are put in calls of `carry`.
 """
 
-import math
-
 import numpy as np
 
 from .._errors import DataWarning, warn
@@ -83,11 +81,9 @@ def _at_first_rows(g: Graph, leaf: Node, rows: np.ndarray, finals: dict[Node, No
         return leaf
     values = _through_the_file(leaf, finals, facts)
     if values is None:
-        message = f"{leaf.payload} may be read there before it is set. NONMEM would take what the subject before left"
-        warn(
-            f"{facts.records.where(int(exposed.argmax()))}: {message}, and here it is 0. Set it where NEWIND is not 2.",
-            DataWarning,
-        )
+        problem = f"{facts.records.where(int(exposed.argmax()))}: {leaf.payload} may be read there before it is set."
+        difference = "NONMEM would take what the subject before left, and here it is 0."
+        warn(f"{problem} {difference} Set it where NEWIND is not 2.", DataWarning)
     if values is None or not values[exposed].any():
         return leaf
     inherited = np.nan_to_num(values[facts.records.first_rows][facts.records.subject])
@@ -98,21 +94,14 @@ def _at_first_rows(g: Graph, leaf: Node, rows: np.ndarray, finals: dict[Node, No
 def _bind(g: Graph, group: list[Node], finals: dict[Node, Node], roots: list[Node]) -> list[Node]:
     """Put what these values' next ones need inside a call of `carry`, which also hands out what the rest need of it."""
     own, following = set(group), [finals.pop(leaf) for leaf in group]
-    inside = {
-        node for node in reachable(following) if node.op == "let" and node.leaves & own and not node.has("bound")
-    } | own
+    named = [node for node in reachable(following) if node.op == "let" and not node.has("bound")]
+    inside = own | {node for node in named if node.leaves & own}
     users = [*roots, *finals.values()]
     handed = [node for node in reachable(users, lambda node: node not in inside) if node in inside]
     results = [*following, *(node for node in handed if node not in following)]
     call = g.let(g.node("carry", tuple(results), Binding(tuple(group))), Label("carried"))
-    names = {
-        node: node.payload._replace(comment="", above=(), optional=False) if node.op == "let" else Label(node.payload)
-        for node in handed
-    }
-    items = {
-        node: g.let(g.node("item", (call,), results.index(node)), label._replace(order=math.inf))
-        for node, label in names.items()
-    }
+    labels = {node: Label(node.payload.name if node.op == "let" else node.payload) for node in handed}
+    items = {node: g.let(g.node("item", (call,), results.index(node)), label) for node, label in labels.items()}
     users = g.rewrite(users, lambda old, new: items.get(old, new))
     finals.update(zip(list(finals), users[len(roots) :]))
     return users[: len(roots)]
@@ -136,5 +125,6 @@ def with_recursions(
     finals = dict(zip(finals, g.substitute(finals.values(), starts)))
     while finals:
         closures = {leaf: _closure(leaf, finals) | {leaf} for leaf in finals}
-        roots = _bind(g, sorted(min(closures.values(), key=len), key=lambda leaf: leaf.index), finals, roots)
+        smallest = min(closures.values(), key=len)
+        roots = _bind(g, sorted(smallest, key=lambda leaf: leaf.index), finals, roots)
     return roots

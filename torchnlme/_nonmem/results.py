@@ -53,14 +53,11 @@ def _covariance(fit: Fit, vector: Callable[[dict[str, float]], np.ndarray]) -> t
     for column, (name, value) in enumerate(estimates.items()):
         if not fit.estimates["fixed"][name]:
             step = _STEP * (abs(value) or 1.0)
-            slopes[:, column] = (
-                vector(estimates | {name: value + step}) - vector(estimates | {name: value - step})
-            ) / (2 * step)
-    slopes[np.abs(slopes * np.abs([*estimates.values()])) < 1e-8 * np.abs(vector(estimates))[:, None]] = (
-        0.0  # Rounding.
-    )
+            above, below = (vector(estimates | {name: value + side * step}) for side in (1, -1))
+            rounding = np.abs(above - below) < 1e-14 * np.abs(above)
+            slopes[:, column] = np.where(rounding, 0.0, above - below) / (2 * step)
     known = ~slopes[:, np.isnan(covariance.diagonal())].any(1)
-    return slopes @ np.nan_to_num(covariance) @ slopes.T * np.outer(known, known), slopes.any(1)
+    return slopes @ np.nan_to_num(covariance) @ slopes.T * np.outer(known, known), np.any(slopes, axis=1)
 
 
 def _errors(covariance: np.ndarray) -> np.ndarray:
@@ -82,10 +79,8 @@ def ext_text(layout: Layout, fit: Fit, number: int, subproblem: int, with_errors
 
 
 def cov_text(layout: Layout, fit: Fit, number: int, subproblem: int) -> str:
-    names, (covariance, _) = (
-        layout.values({}).names(),
-        _covariance(fit, lambda estimates: layout.values(estimates).vector()),
-    )
+    names = layout.values({}).names()
+    covariance, _ = _covariance(fit, lambda estimates: layout.values(estimates).vector())
     lines = [f" {name:12}{_numbers(row)}\n" for name, row in zip(names, covariance)]
     return _title(fit, number, subproblem) + _heading(["NAME", *names]) + "".join(lines)
 

@@ -10,7 +10,7 @@ from .._data import Records
 from .._results.classes import drawn_from
 from .dataset import Dataset
 from .evaluation import Evaluation
-from .events import as_records
+from .events import as_records, level_two
 from .execution import EXIT
 from .layout import Layout
 from .problem import Problem
@@ -28,30 +28,18 @@ def _normal(rng: np.random.Generator, covariance: np.ndarray, count: int) -> np.
     return rng.standard_normal((count, len(covariance))) @ (axes * np.sqrt(variances.clip(min=0)) @ axes.T)
 
 
-def _residual_groups(records: Records) -> np.ndarray:
-    """Rows with one L2 share their EPSs."""
-    if "l2" not in records.columns:
-        return np.arange(len(records))
-    keys = np.stack([records.subject, records.columns["l2"].values])
-    return (np.diff(keys, prepend=np.nan) != 0).any(0).cumsum() - 1
-
-
 def _with_outcomes(problem: Problem, found: dict[str, np.ndarray]) -> Records:
     records = problem.records
     columns = {column.name: column.values for column in records.columns.values()}
-    columns["DV"] = np.where(np.isfinite(found["Y"]) | records.scored, found["Y"], 0.0)
+    if "Y" in found:
+        columns["DV"] = np.where(np.isfinite(found["Y"]) | records.scored, found["Y"], 0.0)
     for written, own in problem.items.columns.items():
         columns[own] = found.get(written, columns[own])
-    records.refuse(
-        found[EXIT] != 0, "the code reaches EXIT for a simulated subject. Keep its parameters in range instead."
-    )
-    records.refuse(
-        records.scored & ~np.isfinite(columns["DV"]), "the simulated DV is not finite. Check the model there."
-    )
+    records.refuse(found[EXIT] != 0, "the code reaches EXIT for a simulated subject. Keep its parameters in range.")
+    records.refuse(records.scored & ~np.isfinite(columns["DV"]), "the simulated DV is not finite. Check the model.")
     dataset = Dataset(records.source, records.rows, columns, records.dropped)
-    return replace(
-        as_records(dataset, problem.compartments and problem.compartments.dosed), notes=["The outcomes are simulated."]
-    )
+    dosed = problem.compartments.dosed if problem.compartments else None
+    return replace(as_records(dataset, dosed), notes=["The outcomes are simulated."])
 
 
 def simulations(problem: Problem) -> Iterator[Simulated]:
@@ -65,18 +53,17 @@ def simulations(problem: Problem) -> Iterator[Simulated]:
         raise evaluation.refusals[name]
     typical = Evaluation(problem, "tables", ["Y"] * ("PRED" in shown))
     shares = Evaluation(problem, "tables", [f"P({k})" for k in range(1, 100) if problem.code["MIX"]])(values)
-    rng, subjects, groups = np.random.default_rng(settings.seed), len(records.ids), _residual_groups(records)
+    rng, subjects, groups = np.random.default_rng(settings.seed), len(records.ids), level_two(records)
     for number in range(1, settings.subproblems + 1):
         etas = _normal(rng, values.omega, subjects)
         by_row = {"eta": etas[records.subject], "eps": _normal(rng, values.sigma, groups[-1] + 1)[groups]}
-        draws = [
-            (rng.random if source in settings.uniform else rng.standard_normal)(len(records))
-            for source in evaluation.sources
-        ]
+        samplers = [rng.random if source in settings.uniform else rng.standard_normal for source in evaluation.sources]
+        draws = [sample(len(records)) for sample in samplers]
         labels = {"IREP": np.array(number)}
         if shares:
             classes = drawn_from(np.stack([*shares.values()], 1)[records.first_rows], 1, rng)[:, 0]
             labels["MIXNUM"] = classes[records.subject] + 1.0
         found = evaluation(values, **by_row, **labels, random=np.array(draws).T)
-        found |= {"PRED": own for own in typical(values, **labels).values()}
+        if "Y" in typical.names:
+            found["PRED"] = typical(values, **labels)["Y"]
         yield Simulated(_with_outcomes(problem, found), found, etas)

@@ -5,7 +5,8 @@ import re
 from typing import Any
 
 from .expressions import Graph, Node, leaves_of
-from .printing import Scope, indented, tidy
+from .printing import Scope, indented
+from .tidying import tidy
 
 
 def refuse_unsupported(roots: list[Node]) -> None:

@@ -1,7 +1,7 @@
 """Abbreviated code, as in $PK and $ERROR, read into statements."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import lark
@@ -53,6 +53,11 @@ NUMBER: {NUMBER}
 """
 _OPERATORS = {"+": "add", "-": "sub", "*": "mul", "/": "div", "**": "pow", ".OR.": "or", ".AND.": "and"}
 _OPERATORS |= {"==": "eq", "/=": "ne", "<": "lt", "<=": "le", ">": "gt", ">=": "ge", ".EQN.": "eq", ".NEN.": "ne"}
+# The verbatim lines with which people raise the solver's limit on steps.
+_ONLY_TUNING = re.compile(
+    r"""["] *(FIRST|MAIN|LAST|(COMMON */PRCOMG/|INTEGER)(IDUM\d|IMAX|[ ,])+|USE PRDATA *, *ONLY *: *MXSTEP\d*"""
+    r"""|(IMAX|MXSTEP\d*) *= *\d+)"""
+)
 _OUTPUT = re.compile(r"(^|\)\s*)(WRITE\s*\(|PRINT\s*[*\d]|OPEN\s*\(|CLOSE\s*\(|REWIND\b)")
 
 
@@ -81,11 +86,18 @@ class Statement(NamedTuple):
     bodies: list[list["Statement"]]
     above: tuple[str, ...] = ()  # Comments.
 
-    def walk(self) -> Iterator["Statement"]:
-        yield self
-        for body in self.bodies:
-            for statement in body:
-                yield from statement.walk()
+
+def every_statement(code: Iterable[Statement]) -> Iterator[Statement]:
+    """With those inside blocks, in the order of their lines."""
+    for statement in code:
+        yield statement
+        for body in statement.bodies:
+            yield from every_statement(body)
+
+
+def assigned_in(code: Iterable[Statement]) -> dict[str, Line]:
+    """Each variable that is set, with the last line that does so."""
+    return {each.terms[0].value: each.line for each in every_statement(code) if each.kind == "assignment"}
 
 
 def _kind(name: str) -> Callable[[Any, list[Any]], tuple[str, list[Any]]]:
@@ -115,6 +127,8 @@ def _logical_lines(lines: list[Line]) -> Iterator[Line]:
     pending: Line | None = None
     for line in lines:
         text = line.text.strip().upper()
+        if _ONLY_TUNING.fullmatch(text):
+            continue
         if text.startswith('"'):
             raise line.error("verbatim Fortran is not supported. Write it as abbreviated code, or take it out.")
         if pending is not None:

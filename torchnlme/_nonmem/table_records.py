@@ -1,40 +1,22 @@
 """$TABLE: which items go into which file, and how they are written."""
 
+import itertools
 import re
 from dataclasses import dataclass, field
 from pathlib import PureWindowsPath
 from typing import NamedTuple
 
+from .abbreviations import listed_numbers
 from .options import Option, options, spaced
 from .problem import Problem
 from .stream import Record
+from .syntax import assigned_in
 
-_SWITCHES = (
-    "FIRSTONLY",
-    "FIRSTRECORDONLY",
-    "FIRSTRECONLY",
-    "LASTONLY",
-    "FIRSTLASTONLY",
-    "NOAPPEND",
-    "APPEND",
-    "NOHEADER",
-)
-_SWITCHES += ("NOTITLE", "NOLABEL", "OMITTED", "PRINT", "NOPRINT", "ONEHEADER", "ONEHEADERALL", "ONEHEADERPERFILE")
-_SWITCHES += ("FORWARD", "NOFORWARD", "CONDITIONAL", "UNCONDITIONAL", "WRESCHOL")
-_VALUED = (
-    "FILE",
-    "FORMAT",
-    "ESAMPLE",
-    "SEED",
-    "LFORMAT",
-    "RFORMAT",
-    "IDFORMAT",
-    "RANMETHOD",
-    "NOSUB",
-    "VARCALC",
-    "NPDTYPE",
-)
-_VALUED += ("CLOCKSEED", "PARAFILE", "INTERPTYPE", "FIXEDETAS")
+_SWITCHES = """FIRSTONLY FIRSTRECORDONLY FIRSTRECONLY LASTONLY FIRSTLASTONLY NOAPPEND APPEND NOHEADER NOTITLE NOLABEL
+    OMITTED PRINT NOPRINT ONEHEADER ONEHEADERALL ONEHEADERPERFILE FORWARD NOFORWARD CONDITIONAL UNCONDITIONAL
+    WRESCHOL"""
+_VALUED = """FILE FORMAT ESAMPLE SEED LFORMAT RFORMAT IDFORMAT RANMETHOD NOSUB VARCALC NPDTYPE CLOCKSEED PARAFILE
+    INTERPTYPE FIXEDETAS"""
 _APPENDED = ("DV", "PRED", "RES", "WRES")
 _FORMAT = re.compile(r"([SCT,Q])?(?:\dP)?([EFG])(\d\d?)\.(\d\d?)(?:E\d)?(?::\d+)?", re.ASCII)
 
@@ -65,18 +47,14 @@ def file_name(written: str) -> str:
 def _etas(option: Option, problem: Problem) -> list[Item]:
     count, text = len(problem.parameters.entries("ETA")), option.bare.upper()
     numbers = list(problem.abbreviations.subscripts.get(("ETA", text.strip()), []))
-    ranges = re.findall(
-        r"(\d{1,4})(?:\s*(?::|TO)\s*(\d{1,4})(?:\s*BY\s*([1-9]\d?))?)?", text.replace("LAST", str(count)), re.A
-    )
-    for first, last, step in [] if numbers else ranges:
-        numbers += range(int(first), min(int(last or first), count) + 1, int(step or 1))
-    return [Item(f"ETA{number}", f"ETA{number}") for number in numbers]
+    numbers = numbers or listed_numbers(text.replace("LAST", str(count)))
+    return [Item(f"ETA{number}", f"ETA{number}") for number in numbers if number <= count]
 
 
 def _read_option(table: Table, option: Option, problem: Problem, is_variable: bool) -> None:
     if option.value.startswith("(") and option.name in ("ETA", "ETAS"):
         table.items += _etas(option, problem)
-    elif option.value and (name := option.among(_VALUED)):
+    elif option.value and (name := option.among(_VALUED.split())):
         if name == "FILE":
             table.file = file_name(option.bare)
         elif name == "FORMAT":
@@ -90,7 +68,7 @@ def _read_option(table: Table, option: Option, problem: Problem, is_variable: bo
             table.seed = abs(int(option.number())) % 2**31
     elif option.name == "BY" or option.name.startswith("EXCLUDE_BY"):
         raise option.line.error(f"{option.name[:10]} is not supported in $TABLE. Sort or filter the file afterwards.")
-    elif not (option.value or is_variable) and (switch := option.among(_SWITCHES)):
+    elif not (option.value or is_variable) and (switch := option.among(_SWITCHES.split())):
         table.switches.add("FIRSTONLY" if switch.startswith("FIRSTREC") else switch)
     else:
         heading = option.name + option.value.upper() * option.value.startswith("(")
@@ -101,8 +79,7 @@ def _read_option(table: Table, option: Option, problem: Problem, is_variable: bo
 
 def read_tables(problem: Problem) -> list[Table]:
     """Those that have a file."""
-    every = (each for code in problem.code.values() for statement in code for each in statement.walk())
-    names = {*problem.items.columns, *(each.terms[0].value for each in every if each.kind == "assignment"), "PRED"}
+    names = {*problem.items.columns, *assigned_in(itertools.chain(*problem.code.values())), "PRED"}
     tables = []
     for number, record in enumerate(problem.stream.all("TABLE"), 1):
         table = Table(record, number)

@@ -15,9 +15,8 @@ from .simulation import Simulated
 from .table_records import Table
 
 _INDIVIDUAL = ("CIPRED", "CIPREDI", "IPREDI", "IPRD")  # NONMEM's names for Y at the ETAs' modes.
-_RESIDUALS = dict.fromkeys(["CIRES", "CIRESI", "IRESI", "IRS"], "IRES") | {
-    name: name for name in ITEMS if "IPRED" not in name
-}
+_RESIDUALS = {name: name for name in ITEMS if "IPRED" not in name}
+_RESIDUALS |= dict.fromkeys(["CIRES", "CIRESI", "IRESI", "IRS"], "IRES")
 _RESIDUALS |= dict.fromkeys(["CIWRES", "CIWRESI", "IWRESI", "IWRS"], "IWRES")
 
 Columns = dict[str, np.ndarray]
@@ -42,9 +41,8 @@ def _residual(fit: Fit, records: Records, name: str, table: Table) -> np.ndarray
     values = np.zeros(len(records))
     if name == "OBJI":
         values[records.scored] = fit.table(name)[name]
-        return np.bincount(records.subject, values)[records.subject] / np.bincount(records.subject, records.scored)[
-            records.subject
-        ].clip(1)
+        each = np.bincount(records.subject, values) / np.bincount(records.subject, records.scored).clip(1)
+        return each[records.subject]
     try:
         if fit._summary.n_normal:
             values[records.scored] = fit.table(name, replicates=table.replicates, seed=table.seed)[name]
@@ -65,12 +63,9 @@ def after_a_fit(problem: Problem, layout: Layout, fit: Fit, tables: list[Table],
     typical = evaluation(values, **classes).get("Y")
     columns |= {name: typical for name in ("PRED", "PREDI", "NPRED") if typical is not None}
     for name, table in wanted.items():
-        if (
-            name in _RESIDUALS
-            and name not in columns
-            and (own := _residual(fit, records, _RESIDUALS[name], table)) is not None
-        ):
-            columns[name] = own
+        if name in _RESIDUALS and name not in columns:
+            values_by_row = _residual(fit, records, _RESIDUALS[name], table)
+            columns |= {} if values_by_row is None else {name: values_by_row}
     return columns
 
 
@@ -91,10 +86,8 @@ def _rows(table: Table, records: Records) -> np.ndarray:
 def table_text(table: Table, columns: Columns, records: Records, again: bool) -> str:
     """`again` says that it follows another subproblem's."""
     if (missing := [item.heading for item in table.items if item.source not in columns]) and not again:
-        warn(
-            str(table.record.error(f"{listed(missing)} cannot be computed, and {table.file} is without it.")),
-            FitWarning,
-        )
+        problem = table.record.error(f"{listed(missing)} cannot be computed, and {table.file} is without it.")
+        warn(str(problem), FitWarning)
     items = [item for item in table.items if item.source in columns]
     spaced, width = table.separator == " ", int(table.format.partition(".")[0])
     headings = [re.sub(r"[^\w()]", "_", item.heading).ljust(width * spaced) for item in items]

@@ -42,7 +42,7 @@ def in_hours(
     fields: Fields, positions: dict[str, int], kept: dict[str, str], ids: np.ndarray, pivot: int
 ) -> dict[str, np.ndarray]:
     """TIME and II. With a date or any clock time, TIME counts from each subject's first row."""
-    columns = {name: fields.numbers(positions[name], name, _hours) for name in ("TIME", "II") if name in kept}
+    columns = {name: fields.numbers(positions[name], name, _hours) for name in kept if name in {"TIME", "II"}}
     clocks = {name: np.array([":" in text for text in fields.text(positions[name])]) for name in columns}
     if "II" in columns:
         columns["II"] = np.where(clocks["II"], _rounded(columns["II"], _DECIMALS), columns["II"])

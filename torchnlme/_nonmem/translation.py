@@ -1,6 +1,7 @@
 """A stream's model as Python text."""
 
-from collections.abc import Callable
+import keyword
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,13 +9,14 @@ import numpy as np
 from .._data import Records
 from .declaring import Declarations
 from .errors import Form, Sigma, error_forms
-from .events import with_columns
-from .expressions import Graph, Node, leaves_of, reachable
+from .events import level_two, with_columns
+from .expressions import Graph, Label, Node, leaves_of, reachable
 from .facts import Facts
 from .layout import Layout
 from .outcome import Endpoint, endpoints_of, roots_of, set_roots
 from .parameters import matrix_of
 from .printing import comment, identifier
+from .prior_text import declared_priors
 from .problem import Problem
 from .program import Program, Purpose
 from .recognition import Individual, Recognition
@@ -30,10 +32,10 @@ class Translation:
     unused: list[str]
 
 
-def program_for(problem: Problem, purpose: Purpose, wanted: Callable[[Program], list[Node]]) -> Program:
+def program_for(problem: Problem, purpose: Purpose, wanted: Collection[str]) -> Program:
     """A closed form gives only the central amount. If another is wanted too, one solver gives them all."""
     program = Program(problem, Facts(problem.records), purpose)
-    roots, count = wanted(program), -1
+    roots, count = [program.variables[name] for name in wanted if name in program.variables], -1
     while count < len(carried := leaves_of(roots, "carried")):
         count, roots = len(carried), [*roots, *(program.variables.get(leaf.payload, leaf) for leaf in carried)]
     both = {"ode", "linear"} <= {node.op for node in reachable(roots)}
@@ -63,18 +65,25 @@ def _without_interaction(g: Graph, endpoints: list[Endpoint]) -> None:
 
         def typical(old: Node, new: Node, zeros: dict[Node, Node] = zeros) -> Node:
             if new.op == "let" and old.has("eta"):
-                return g.let(
-                    new.args[0], new.payload._replace(name=f"{new.payload.name}_typical", comment="", above=())
-                )
+                return g.let(new.args[0], Label(f"{new.payload.name}_typical", new.payload.order))
             return zeros.get(old, new)
 
         endpoint.slopes = dict(zip(slopes, g.rewrite(slopes.values(), typical)))
 
 
-def _shares_residuals(facts: Facts) -> bool:
+def _sharing_column(facts: Facts, endpoints: list[Endpoint]) -> str | None:
+    """The column whose equal values mark the consecutive observations that share their EPSs, if any do."""
     records = facts.records
-    groups = np.stack([records.subject, facts.column("L2")])[:, records.scored]
-    return facts.has("L2") and bool((np.diff(groups) == 0).all(0).any())
+    runs = level_two(records)
+    shared = np.diff(runs[records.scored]) == 0
+    if not shared.any():
+        return None
+    together = np.bincount(runs, records.scored)[runs] > 1
+    for endpoint in (each for each in endpoints if each.slopes is None):
+        records.refuse(endpoint.rows & together, "a likelihood shares its L2 with another row. Give it its own.")
+    keys = np.stack([records.subject, facts.column("L2")])[:, records.scored]
+    parted_by_other_rows = (np.diff(keys) == 0).all(0) & ~shared
+    return facts.derive("L2_RUN", runs.astype(float)) if parted_by_other_rows.any() else "L2"
 
 
 def _effects(problem: Problem, roots: list[Node]) -> tuple[list[int], set[int]]:
@@ -95,31 +104,34 @@ def _in_terms_of(g: Graph, roots: list[Node], values: dict[Node, Node], individu
         if old.op != "let":
             return values.get(old.plain, new)
         if new.op == "let" and old.plain in changed and old.has("theta") and not old.has("eta"):
-            name = f"{old.payload.name}_{'factor' if changed[old.plain].scales else 'shift'}"
-            return (
-                g.let(new.args[0], new.payload._replace(name=name, optional=True)) if new.args[0].args else new.args[0]
-            )
+            (value,), name = new.args, f"{old.payload.name}_{'factor' if changed[old.plain].scales else 'shift'}"
+            return g.let(value, new.payload._replace(name=name, optional=True)) if value.args else value
         return new
 
     return g.rewrite(roots, change)
 
 
+def _class_name(stem: str) -> str:
+    name = identifier(stem[:40] if stem[:1].isalpha() else f"run_{stem[:40]}").title().replace("_", "")
+    return name + "Model" * keyword.iskeyword(name)
+
+
 class _Translator:
     def __init__(self, problem: Problem) -> None:
         self.problem, step = problem, problem.steps[-1]
-        program = program_for(problem, "estimation", lambda program: [program.outcome("Y")])
+        program = program_for(problem, "estimation", ["Y"])
         self.g, self.facts, self.shares = program.g, program.facts, program.shares
-        self.column, self.endpoints = endpoints = endpoints_of(program)
+        self.column, self.endpoints = endpoints_of(program)
         variables = _without_fixed_zeros(program, self.endpoints)
-        rows = [endpoint.rows for endpoint in endpoints[1] for _ in endpoint.roots]
+        rows = [endpoint.rows for endpoint in self.endpoints for _ in endpoint.roots]
         set_roots(self.endpoints, with_recursions(self.g, roots_of(self.endpoints), rows, variables, self.facts))
         refuse_unsupported([*roots_of(self.endpoints), *self.shares])
         if step.method == "laplace" and not step.interaction:
             _without_interaction(self.g, self.endpoints)
-        self.correlated = _shares_residuals(self.facts)
-        if self.correlated and len(self.endpoints) > 1:
-            raise program.assigned["F_FLAG"].error("F_FLAG is not supported beside L2. Drop one of them.")
-        self.forms: list[Form | None] = [None] if self.correlated else error_forms(problem, self.endpoints, self.shares)
+        self.correlated = _sharing_column(self.facts, self.endpoints)
+        self.forms: list[Form | None] = [None] * len(self.endpoints)
+        if not self.correlated:
+            self.forms = error_forms(problem, self.endpoints, self.shares)
 
     def _arguments(self) -> list[list[Node]]:
         """Of each endpoint's distribution."""
@@ -161,23 +173,37 @@ class _Translator:
         if endpoint.slopes is None:
             return f"nlme.likelihood({texts[0]})"
         if self.correlated:
-            return f"nlme.correlated({texts[0]}, [{', '.join(texts[1:])}], by=x.L2)"
+            return f"nlme.correlated({texts[0]}, [{', '.join(texts[1:])}], by=x.{self.correlated})"
         return f"torch.distributions.Normal({', '.join(texts)})"
 
     def _unused(self, layout: Layout) -> list[str]:
         parameters = self.problem.parameters
-        unused = [
-            f"THETA({k + 1})"
-            for k, each in enumerate(parameters.thetas)
-            if not (each.fixed or ("THETA", k) in layout.rows)
-        ]
+        free = [k for k, theta in enumerate(parameters.thetas) if not theta.fixed]
+        unused = [f"THETA({k + 1})" for k in free if ("THETA", k) not in layout.rows]
         for kind, blocks in (("ETA", parameters.omegas), ("EPS", parameters.sigmas)):
             own = (k for block in blocks if not (block.fixed or block.same_as) for k in block.effects)
             unused += [f"{kind}({k + 1})" for k in own if (kind, k, k) not in layout.rows]
         return unused
 
+    def _records(self, roots: list[Node]) -> Records:
+        if self.g.leaf("column", "NEWIND") in leaves_of(roots, "column"):
+            self.facts.derive("NEWIND", self.facts.column("NEWIND"))
+        records = with_columns(self.problem.records, self.facts.derived)
+        return replace(records, roles=records.roles | {"endpoint": self.column.lower()}) if self.column else records
+
+    def _heading(self, with_priors: bool) -> list[str]:
+        stream, method = self.problem.stream, self.problem.steps[-1].method
+        lines = [line.text for line in stream.lines("PROBLEM")[:1] if line.text.strip()]
+        data = f"nlme.read_nonmem({stream.path.name!r}).data"
+        lines.append(f"To fit it: nlme.fit(model, {data}, {method!r}{', priors=priors' * with_priors})")
+        if self.column:
+            lines.append(f"The endpoints are told apart by {self.column}.")
+        if self.facts.derived:
+            lines.append(f"Reading the stream adds these columns to its data: {', '.join(self.facts.derived)}.")
+        return [comment(line) for line in lines]
+
     def translation(self) -> Translation:
-        g, stream, arguments = self.g, self.problem.stream, self._arguments()
+        g, arguments = self.g, self._arguments()
         roots = [root for own in arguments for root in own]
         declarations, individuals = self._declared(roots)
         errors = {form: declarations.error_model(form) for form in dict.fromkeys(self.forms) if form}
@@ -192,21 +218,9 @@ class _Translator:
         by_key = ["return {", *(f"    {key}: {text}," for key, text in returned.items()), "}"]
         methods += body.method("forward", by_key if self.column else [f"return {returned[None]}"])
 
-        self.facts.column("NEWIND") if g.leaf("column", "NEWIND") in leaves_of(
-            roots, "column"
-        ) else self.facts.derived.pop("NEWIND", None)
-        records = with_columns(self.problem.records, self.facts.derived)
-        heading = [comment(line.text) for line in stream.lines("PROBLEM")[:1] if line.text.strip()]
-        if self.column:
-            records = replace(records, roles=records.roles | {"endpoint": self.column.lower()})
-            heading.append(comment(f"The endpoints are told apart by {self.column}."))
-        if self.facts.derived:
-            heading.append(
-                comment(f"Reading the stream adds these columns to its data: {', '.join(self.facts.derived)}.")
-            )
-        name = identifier(stream.path.stem[:40]).title().replace("_", "")
-        name += "Model" * (name in ("None", "True", "False"))
-        source = file_text(name, heading, declarations.lines, methods, declarations.priors())
+        records, priors = self._records([*roots, *self.shares]), declared_priors(self.problem, declarations.layout)
+        name = _class_name(self.problem.stream.path.stem)
+        source = file_text(name, self._heading(bool(priors)), declarations.lines, methods, priors)
         return Translation(source, records, declarations.layout, self._unused(declarations.layout))
 
 

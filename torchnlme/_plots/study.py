@@ -8,6 +8,7 @@ import numpy as np
 from .._data import Records
 from .._data.records import Endpoint
 from .._density.memory_checks import remembered
+from .._model.given import Given
 from .._model.hazard import Events, is_repeated
 from .._results.fit import Fit
 from .._results.origin import Origin
@@ -47,9 +48,12 @@ def role_name(records: Records, role: str) -> str:
 
 
 def outcomes(fit: Fit) -> list[Outcome]:
+    """Without those for which the model gives only a likelihood."""
     records = origin_of(fit).records
     distributions = fit._origin.compute(lambda density: density.distributions)
     several = len(distributions) > 1
+    if all(isinstance(each, Given) for each in distributions.values()):
+        raise ValueError("The model gives only a likelihood, so it has no predictions to plot. Return a distribution.")
     return [
         Outcome(
             endpoint,
@@ -60,6 +64,7 @@ def outcomes(fit: Fit) -> list[Outcome]:
             isinstance(each, Events) and is_repeated(each, records, endpoint),
         )
         for endpoint, each in distributions.items()
+        if not isinstance(each, Given)
     ]
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._density.memory_checks import remembered
 from .._density.outcomes import is_gaussian
 from .._errors import ModelError
+from .._model.given import Given
 from .._model.hazard import Events
 from .classes import draw_classes, picked
 from .feedback import as_recorded, by_row_given, draw_with_feedback
@@ -47,7 +48,7 @@ class _InOneClass:
         simulated = np.full((*rows.shape, self._draws.shape[1]), np.nan)
         for endpoint, scored in drawn_together(density).items():
             own = scored[rows]
-            if own.any() and not isinstance(density.distributions[endpoint], Events):
+            if own.any() and not isinstance(density.distributions[endpoint], Events | Given):
                 key = density.key_of(endpoint)
                 simulated[own] = draw_outcomes(density, key, self._draws, rows[own], self.group.subjects)
         return simulated

@@ -1,0 +1,35 @@
+"""The command line."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+import torch
+
+from .._density import ranks
+from .._errors import DataError, ModelError
+from .arguments import parser
+from .fitting import fit_command
+from .inputs import read_stream
+
+
+def _show_warning(message: object, *_: object, **__: object) -> None:
+    if ranks.is_first():
+        print(f"warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            if arguments.command == "translate":
+                print(read_stream(arguments.stream, arguments.data).source, end="")
+                return 0
+            return fit_command(arguments)
+        except (DataError, ModelError, OSError, ranks.OtherRankFailed) as error:
+            print(f"error: {error}", file=sys.stderr)
+            return 1
+        finally:
+            if torch.distributed.is_available() and torch.distributed.is_initialized():
+                torch.distributed.destroy_process_group()
