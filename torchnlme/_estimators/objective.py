@@ -22,7 +22,7 @@ def objective(
     density: AnyModelDensity, method: str, theta: Tensor, u: Tensor, subjects: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The log likelihoods that the method gives, and their gradients in theta. `u` is `[subjects, dimension]`."""
-    expansion, kind, u = density.expand(theta), SHAPES[method], u.double()
+    expansion, kind, u = density.expand(theta), SHAPES[method if density.dimension else "laplace"], u.double()
     factor, width = expansion.factor, len(expansion.factor)
     at, mean = expansion.inputs(u[:, None], subjects), expansion.mean(subjects)[:, None]
     estimated = torch.zeros(width, dtype=torch.bool, device=u.device).index_fill(0, expansion.varying, True)

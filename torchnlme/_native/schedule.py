@@ -143,9 +143,12 @@ def _sorted(items: list[Item], before: dict[Item, set[Item]], guards: dict[Item,
 def _sides(condition: Node, side: bool) -> set[Side]:
     """What must hold for a condition to be on this side. That a lane is active says nothing worth a branch."""
     found: set[Side] = set()
-    stack = [(condition, side)]
+    stack, seen = [(condition, side)], set[Side]()
     while stack:
         node, side = stack.pop()
+        if (node, side) in seen:  # Conditions share their parts, so the paths to one can be exponentially many.
+            continue
+        seen.add((node, side))
         if node.op == "not":
             stack.append((node.args[0], not side))
         elif node.op == ("and" if side else "or"):

@@ -135,7 +135,7 @@ def read_covariance(stream: Stream, method: str) -> str | None:
 @dataclass(frozen=True)
 class Simulation:
     seed: int
-    uniform: frozenset[int]  # The sources of random numbers, from 1, that are not normal.
+    uniform: frozenset[int]  # The sources of random numbers, from 1, that are not normal. And 0, which is ours.
     subproblems: int
     only: bool
 
@@ -164,4 +164,4 @@ def read_simulation(stream: Stream) -> Simulation | None:
     if subproblems > MOST_SUBPROBLEMS or any(word.startswith("NON") for source in sources for word in source):
         raise record.error(f"at most {MOST_SUBPROBLEMS:,} subproblems are supported, and no NONPARAMETRIC source.")
     uniform = frozenset(k for k, source in enumerate(sources, 1) if any(word.startswith("UNI") for word in source))
-    return Simulation(int(sources[0][0].lstrip("-")[:18]), uniform, subproblems, only)
+    return Simulation(int(sources[0][0].lstrip("-")[:18]), uniform | {0}, subproblems, only)

@@ -1,6 +1,7 @@
 """Runs statements on expressions in place of numbers. An IF becomes a "where" for each variable that it sets."""
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +14,8 @@ from .stream import Line
 from .syntax import Statement, Term, every_statement
 
 EXIT = "exit"  # A variable that no stream can name: 1 where the code has given up.
+# A loop cannot be given its random numbers beforehand. It makes them by Park and Miller's rule, exact in float64.
+_GENERATOR, _MULTIPLIER, _MODULUS = "generator", 48_271, 2**31 - 1
 _MOST_STATEMENTS = 50_000  # With loops unrolled.
 _MOST_UNROLLED = 200  # Rounds of one loop.
 _INDEXED = ("A", "DADT", "A_0", "A_INITIAL", "P", "MTIME", "MPAST")
@@ -32,6 +35,7 @@ class Context(NamedTuple):
     unset: Callable[[str, list[Node], Line], Node]
     draw: Callable[[int, Line], Node]  # For CALL RANDOM.
     by_row: Callable[[Node], np.ndarray | None]
+    uniform: frozenset[int]  # The sources of random numbers that are not normal.
 
 
 def full_name(name: str, subscripts: tuple[int, ...]) -> str:
@@ -166,10 +170,22 @@ class Execution:
     def _call(self, call: Term, line: Line) -> None:
         if call.value == "SUPP":  # It only keeps text out of the listing.
             return
-        if call.value != "RANDOM" or len(call.args) != 2 or call.args[1].op != "name" or self._looping:
+        if call.value != "RANDOM" or len(call.args) != 2 or call.args[1].op != "name":
             raise line.error(f"CALL {call.value} is not supported here. Take it out, or simulate in Python.")
         (source,) = self._subscripts(call, [self.value(call.args[0], line)], line)
-        self._set(call.args[1].value, self._context.draw(source, line))
+        self._set(call.args[1].value, self._generated(source) if self._looping else self._context.draw(source, line))
+
+    def _generated(self, source: int) -> Node:
+        g = self.g
+
+        def uniform() -> Node:
+            self._set(_GENERATOR, g("fmod", g("mul", self.variables[_GENERATOR], _MULTIPLIER), _MODULUS))
+            return g("div", self.variables[_GENERATOR], _MODULUS)
+
+        if source in self._context.uniform:
+            return uniform()
+        radius = g("sqrt", g("mul", -2, g("log", uniform())))  # Box and Muller
+        return g("mul", radius, g("cos", g("mul", 2 * math.pi, uniform())))
 
     def _branch(self, statement: Statement) -> None:
         g, before, path = self.g, self.variables, self._path
@@ -210,6 +226,11 @@ class Execution:
         inner = list(every_statement([statement]))
         names = list(dict.fromkeys(self._target(each) for each in inner if each.kind == "assignment"))
         names += [EXIT] * any(each.kind == "exit" for each in inner)
+        calls = [each.terms[0] for each in inner if each.kind == "call"]
+        if drawn := [call.args[-1].value for call in calls if call.value == "RANDOM" and call.args]:
+            names = list(dict.fromkeys([*names, *map(str, drawn), _GENERATOR]))
+            if not self._looping:
+                self._set(_GENERATOR, g("add", g("trunc", g("mul", self._context.draw(0, line), _MODULUS - 1)), 1))
         serial, before, outer = next(self._count), self.variables, (self._path, self._looping)
         bound = tuple(g.leaf("bound", (name, serial)) for name in names)
         self.variables, self._path, self._looping = before | dict(zip(names, bound)), g.one, True

@@ -57,6 +57,14 @@ class Layout:
             matrix[np.ix_(block.effects, block.effects)] = own * np.outer(sds, sds)
         return matrix
 
+    def repeated(self) -> np.ndarray:
+        """Which elements of the vector lie in a block that is the SAME as another."""
+        own = self.parameters
+        sigma, omega = (np.zeros_like(matrix_of(blocks), dtype=bool) for blocks in (own.sigmas, own.omegas))
+        for marks, blocks in ((sigma, own.sigmas), (omega, own.omegas)):
+            marks[[effect for block in blocks if block.same_as for effect in block.effects]] = True
+        return Values(np.zeros(len(own.thetas), dtype=bool), sigma, omega).vector()
+
     def values(self, estimates: Mapping[str, float]) -> Values:
         thetas = enumerate(self.parameters.thetas)
         return Values(

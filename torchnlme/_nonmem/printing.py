@@ -197,7 +197,8 @@ class Scope:
             return [f"return [{', '.join(texts)}]"]
         return ["return [", *(f"    {text}," for text in texts), "]"]
 
-    def _function(self, name: str, bound: tuple[Node, ...], results: list[Node], listed: bool = True) -> None:
+    def _function(self, name: str, bound: tuple[Node, ...], results: list[Node], listed: bool = True) -> str:
+        """A lambda if it is short. Otherwise it is defined here, and this is its name."""
         outer = {need: self.names[need] for need in self._needs(results)}
         arguments: dict[Node, str] = {}
         for leaf in bound:
@@ -206,15 +207,18 @@ class Scope:
                 arguments[leaf] += "_"
         inner = Scope(self._methods, self._indent + 4, outer | arguments, self._bound | {*bound})
         inner.write(results)
-        end = inner.returned(results) if listed else [f"return {inner.text(results[0])}"]
-        self.lines += ["", f"def {name}({', '.join(arguments.values())}):", *indented([*inner.lines, *end]), ""]
+        end, signature = inner.returned(results) if listed else [f"return {inner.text(results[0])}"], arguments.values()
+        if not inner.lines and len(end) == 1 and len(end[0]) < WIDTH // 2:
+            return f"lambda {', '.join(signature)}: {end[0].removeprefix('return ')}"
+        self.lines += ["", f"def {name}({', '.join(signature)}):", *indented([*inner.lines, *end]), ""]
+        return name
 
     def _carry(self, node: Node) -> tuple[str, list[str]]:
-        self._function("step", node.payload.bound, list(node.args))
-        return "nlme.carry", ["x", "step", str(len(node.payload.bound))]
+        bound = node.payload.bound
+        return "nlme.carry", ["x", self._function("step", bound, list(node.args)), str(len(bound))]
 
     def _loop(self, node: Node) -> tuple[str, list[str]]:
         bound, (condition, *rest) = node.payload.bound, node.args
-        self._function("going", bound, [condition], listed=False)
-        self._function("body", bound, rest[: len(bound)])
-        return "nlme.iterate", ["x", "going", "body", *map(self.text, rest[len(bound) :])]
+        going = self._function("going", bound, [condition], listed=False)
+        body = self._function("body", bound, rest[: len(bound)])
+        return "nlme.iterate", ["x", going, body, *map(self.text, rest[len(bound) :])]

@@ -46,7 +46,8 @@ class Program:
             raise self.assigned[name].error(f"{name} is not supported. Write the model without it.")
         self._initialised = self._set_beforehand(code)
         self._recursive = {each.terms[0].value for each in every_statement(code) if _says_it_is_kept(each)}
-        context = Context(self._given, self._unset, self._draw, facts.values)
+        uniform = problem.simulation.uniform if problem.simulation else frozenset()
+        context = Context(self._given, self._unset, self._draw, facts.values, uniform)
         self.execution = Execution(self.g, problem.abbreviations, context)
         self.shares = self._shares()
         if problem.compartments is None:
@@ -161,6 +162,8 @@ class Program:
         random = solved or any(value.has("eta", "eps") for value in values)
         if name == "F_FLAG" or name.startswith("A_0(") or (random and name not in self._recursive):
             return self.g.zero
+        if self.block == "DES" and name in self._recursive:
+            return self._carried(name, line)
         if self.block in ("DES", "MIX") or (self.block == "PK" and self.problem.calls["PK"] != EVERY_ROW):
             return self.g.nan  # It would keep what some other call left. A fit that needs that stops.
         return self._given(name, (), line) if name in self._initialised else self.g.leaf("carried", name)

@@ -86,6 +86,7 @@ class Recognition:
         # PREDPP refuses a closed form's parameter that is not positive, whatever the THETA's bounds.
         arguments = [arg for node in self._nodes if node.op == "linear" for arg in node.args]
         self._positive = {factor for arg in arguments if arg.op == "mul" for factor in arg.args}
+        self._positive |= {node.args[0] for node in self._nodes if node.op == "log"}
 
     def _candidates(self, eta: Node) -> list[Node]:
         meetings = (node for node in self._nodes if eta in node.leaves and node.has("theta"))

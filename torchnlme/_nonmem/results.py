@@ -68,7 +68,7 @@ def ext_text(layout: Layout, fit: Fit, number: int, subproblem: int, with_errors
     """Of the iterations it has only the last, since the search keeps no objective for the others."""
     values: Values = layout.values(fit.estimates["estimate"].to_dict())
     covariance, estimated = _covariance(fit, lambda estimates: layout.values(estimates).vector())
-    rows = {_FINAL - 4: values.standardised().vector(), _FINAL - 6: 1.0 * ~estimated}
+    rows = {_FINAL - 4: values.standardised().vector(), _FINAL - 6: 1.0 * (~estimated | layout.repeated())}
     if with_errors:
         of_sds = _errors(_covariance(fit, lambda estimates: layout.values(estimates).standardised().vector())[0])
         of_sds[: len(values.theta)] = 0.0

@@ -79,7 +79,7 @@ def _read_option(table: Table, option: Option, problem: Problem, is_variable: bo
 
 def read_tables(problem: Problem) -> list[Table]:
     """Those that have a file."""
-    names = {*problem.items.columns, *assigned_in(itertools.chain(*problem.code.values())), "PRED"}
+    names = {*problem.items.columns, *assigned_in(itertools.chain(*problem.code.values())), *_APPENDED}
     tables = []
     for number, record in enumerate(problem.stream.all("TABLE"), 1):
         table = Table(record, number)
@@ -87,6 +87,7 @@ def read_tables(problem: Problem) -> list[Table]:
             _read_option(table, option, problem, option.name in names)
         if "NOAPPEND" not in table.switches:
             own = [item for item in table.items if item.heading not in _APPENDED[1:]]
-            table.items = own + [Item(name, name) for name in _APPENDED]
+            outcome = next((name for name, column in problem.items.columns.items() if column == "DV" != name), "DV")
+            table.items = [*own, Item(outcome, "DV"), *(Item(name, name) for name in _APPENDED[1:])]
         tables += [table] * bool(table.file and "OMITTED" not in table.switches)
     return tables

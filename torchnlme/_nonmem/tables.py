@@ -14,10 +14,11 @@ from .problem import Problem
 from .simulation import Simulated
 from .table_records import Table
 
-_INDIVIDUAL = ("CIPRED", "CIPREDI", "IPREDI", "IPRD")  # NONMEM's names for Y at the ETAs' modes.
+_INDIVIDUAL = ("CIPRED", "CIPREDI")  # NONMEM's names for Y at the ETAs' modes,
+_TYPICAL = ("PRED", "PREDI", "NPRED", "IPRD", "IPREDI")  # and at 0.
 _RESIDUALS = {name: name for name in ITEMS if "IPRED" not in name}
-_RESIDUALS |= dict.fromkeys(["CIRES", "CIRESI", "IRESI", "IRS"], "IRES")
-_RESIDUALS |= dict.fromkeys(["CIWRES", "CIWRESI", "IWRESI", "IWRS"], "IWRES")
+_RESIDUALS |= dict.fromkeys(["CIRES", "CIRESI"], "IRES") | dict.fromkeys(["IRS", "IRESI"], "RES")
+_RESIDUALS |= dict.fromkeys(["CIWRES", "CIWRESI"], "IWRES")
 
 Columns = dict[str, np.ndarray]
 
@@ -61,7 +62,7 @@ def after_a_fit(problem: Problem, layout: Layout, fit: Fit, tables: list[Table],
     columns |= evaluation(values, eta=etas[records.subject], **classes)
     columns |= {name: columns["Y"] for name in _INDIVIDUAL if "Y" in columns and name not in columns}
     typical = evaluation(values, **classes).get("Y")
-    columns |= {name: typical for name in ("PRED", "PREDI", "NPRED") if typical is not None}
+    columns |= {name: typical for name in _TYPICAL if typical is not None}
     for name, table in wanted.items():
         if name in _RESIDUALS and name not in columns:
             values_by_row = _residual(fit, records, _RESIDUALS[name], table)
@@ -95,5 +96,5 @@ def table_text(table: Table, columns: Columns, records: Records, again: bool) ->
     lines = [f"TABLE NO.{table.number:3}"] * (headed and "NOTITLE" not in table.switches)
     lines += [" " * spaced + table.separator.join(headings).rstrip()] * (headed and "NOLABEL" not in table.switches)
     pattern = " " * spaced + table.separator.join([f"%{table.format}"] * len(items))
-    rows = np.array([columns[item.source] for item in items]).T[_rows(table, records)] if items else []
+    rows = np.array([columns[item.source] + 0.0 for item in items]).T[_rows(table, records)] if items else []
     return "".join(f"{line}\n" for line in [*lines, *(pattern % tuple(row) for row in rows)])
