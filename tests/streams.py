@@ -47,9 +47,9 @@ def oral_study(subjects=30, seed=0):
     return pd.DataFrame(rows, columns=["ID", "TIME", "AMT", "DV", "WT"])
 
 
-def written(text, data, folder=None):
+def written(text, data, folder):
     """The stream's path. `data` is a DataFrame, or the text of the file."""
-    folder = Path(folder or tempfile.mkdtemp())
+    folder = Path(folder)
     (folder / "study.csv").write_text(data if isinstance(data, str) else data.to_csv(index=False))
     (folder / "run1.ctl").write_bytes(text if isinstance(text, bytes) else text.encode())
     return folder / "run1.ctl"

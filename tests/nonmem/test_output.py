@@ -65,6 +65,23 @@ def test_pharmpy_reads_the_results_in_nonmems_units(run):
     assert len(NONMEMTableFile(out / "sdtab1").tables[0].data_frame) == 210
 
 
+def test_pharmpy_takes_the_folder_for_a_run(tmp_path):
+    from pharmpy.tools import read_modelfit_results
+
+    path = written(ORAL + "$COVARIANCE", oral_study(), tmp_path)
+    assert main(["fit", str(path), "--out", str(tmp_path)]) == 0
+    results, fit = read_modelfit_results(path), nlme.load(tmp_path / "model.fit")
+    assert results.ofv == pytest.approx(fit.ofv)
+    assert results.parameter_estimates.iloc[2] == pytest.approx(fit.estimates["estimate"]["KA"], rel=1e-5)
+
+
+def test_a_variable_can_keep_its_value_from_the_pass_at_typical_values(tmp_path):
+    text = ORAL.replace("IPRED = F", "IF (COMACT == 1) PREDV = F") + "$TABLE PREDV CIPRED FILE=tab"
+    assert main(["fit", str(written(text, oral_study(), tmp_path)), "--out", str(tmp_path)]) == 0
+    rows = table(tmp_path / "tab")
+    assert rows["PREDV"].equals(rows["PRED"]) and not rows["CIPRED"].equals(rows["PRED"])
+
+
 def test_nonmems_own_results_are_never_replaced(tmp_path, capsys):
     path = written(ORAL + "$TABLE ID FILE=study.csv", oral_study(), tmp_path)
     command = ["fit", str(path), "--out", str(tmp_path), "--overwrite"]

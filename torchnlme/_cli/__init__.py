@@ -13,15 +13,17 @@ from .fitting import fit_command
 from .inputs import read_stream
 
 
-def _show_warning(message: object, *_: object, **__: object) -> None:
-    if ranks.is_first():
-        print(f"warning: {message}", file=sys.stderr)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
+    shown: set[str] = set()
+
+    def show_once(message: object, *_: object, **__: object) -> None:
+        if ranks.is_first() and str(message) not in shown:
+            shown.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
     with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = show_once
         try:
             if arguments.command == "translate":
                 print(read_stream(arguments.stream, arguments.data).source, end="")

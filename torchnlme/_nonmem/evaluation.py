@@ -55,7 +55,7 @@ class Evaluation:
 
     @leaving_torch_as_found
     def __call__(self, values: Values, **by_row: np.ndarray) -> dict[str, np.ndarray]:
-        """`by_row` may have `eta`, `eps` and `random`, each `[rows, count]`, and `MIXNUM` and `IREP`; or 0."""
+        """`by_row` may have `eta`, `eps` and `random`, each `[rows, count]`, and settings such as `MIXNUM`."""
         if not self.names:
             return {}
         columns, rows = {}, len(self._records)

@@ -24,11 +24,15 @@ def _says_it_is_kept(statement: Statement) -> bool:
     return statement.kind == "assignment" and not statement.terms[0].args and statement.terms[0] == statement.terms[1]
 
 
-def _runs_at_the_start(statement: Statement) -> bool:
-    """IF (ICALL.EQ.1), and its like."""
-    tests = [term for test in statement.terms for term in test.walk() if term.op in ("eq", "le", "lt")]
-    tests = [term for term in tests if term.args[0].value == "ICALL" and term.args[1].op == "number"]
-    return statement.kind == "if" and any(term.args[1].value <= 1 + (term.op == "lt") for term in tests)
+def set_only_when(code: list[Statement], flag: str) -> dict[str, Line]:
+    """The variables that are set under IF (flag.EQ.1), and its like: .EQ.0, .LE.1 and .LT.2."""
+
+    def is_such(statement: Statement) -> bool:
+        tests = [term for test in statement.terms for term in test.walk() if term.op in ("eq", "le", "lt")]
+        tests = [term for term in tests if term.args[0].value == flag and term.args[1].op == "number"]
+        return statement.kind == "if" and any(term.args[1].value <= 1 + (term.op == "lt") for term in tests)
+
+    return assigned_in(itertools.chain(*(each.bodies[0] for each in every_statement(code) if is_such(each))))
 
 
 class Program:
@@ -87,8 +91,7 @@ class Program:
 
     def _set_beforehand(self, code: list[Statement]) -> dict[str, Line]:
         """The variables that are set before the run begins: in $INFN, or where ICALL is 0 or 1."""
-        early = [each.bodies[0] for each in every_statement(code) if _runs_at_the_start(each)]
-        found = assigned_in(itertools.chain(self.problem.code["INFN"], *early))
+        found = assigned_in(self.problem.code["INFN"]) | set_only_when(code, "ICALL")
         for name in found.keys() & self.problem.items.columns.keys():
             raise found[name].error(f"changing {name} before the run is not supported. Change the data file.")
         return found
@@ -118,7 +121,9 @@ class Program:
         g, estimating = self.g, self.purpose == "estimation"
         if name == "NEWIND":
             return g.leaf("column", name)
-        if name in ("ICALL", "NPDE_MODE") or (name == "COMACT" and self.purpose != "tables"):
+        if name == "COMACT" and self.purpose == "tables":
+            return g.leaf("setting", (name, 0))
+        if name in ("ICALL", "NPDE_MODE", "COMACT"):
             return g.number((4 if self.purpose == "simulation" else 2) * (name == "ICALL"))
         if name == "MIXNUM" and self.problem.code["MIX"] and estimating:
             return g.let(g("add", g.leaf("text", "p.group"), 1), Label(name))

@@ -65,7 +65,7 @@ def _errors(covariance: np.ndarray) -> np.ndarray:
 
 
 def ext_text(layout: Layout, fit: Fit, number: int, subproblem: int, with_errors: bool) -> str:
-    """Of the iterations it has only the last, since the search keeps no objective for the others."""
+    """The search keeps the objective of its last iteration only."""
     values: Values = layout.values(fit.estimates["estimate"].to_dict())
     covariance, estimated = _covariance(fit, lambda estimates: layout.values(estimates).vector())
     rows = {_FINAL - 4: values.standardised().vector(), _FINAL - 6: 1.0 * (~estimated | layout.repeated())}
@@ -73,7 +73,9 @@ def ext_text(layout: Layout, fit: Fit, number: int, subproblem: int, with_errors
         of_sds = _errors(_covariance(fit, lambda estimates: layout.values(estimates).standardised().vector())[0])
         of_sds[: len(values.theta)] = 0.0
         rows |= {_FINAL - 1: _errors(covariance), _FINAL - 5: of_sds}
-    lines = [f"{row:13}{_numbers(values.vector())}{_objective(fit.ofv)}" for row in (len(fit.history) - 1, _FINAL)]
+    path = [layout.values(estimates).vector() for estimates in fit.history.iloc[:-1].to_dict("records")]
+    lines = [f"{row:13}{_numbers(vector)}    NaN\n" for row, vector in enumerate(path)]
+    lines += [f"{row:13}{_numbers(values.vector())}{_objective(fit.ofv)}" for row in (len(path), _FINAL)]
     lines += [f"{row:13}{_numbers(rows[row])}{_objective(0.0)}" for row in sorted(rows, reverse=True)]
     return _title(fit, number, subproblem, goal=True) + _heading(["ITERATION", *values.names(), "OBJ"]) + "".join(lines)
 

@@ -1,5 +1,6 @@
 """The text of a stream's tables."""
 
+import itertools
 import re
 
 import numpy as np
@@ -11,6 +12,7 @@ from .._results.origin import ITEMS
 from .evaluation import Evaluation
 from .layout import Layout
 from .problem import Problem
+from .program import set_only_when
 from .simulation import Simulated
 from .table_records import Table
 
@@ -59,10 +61,13 @@ def after_a_fit(problem: Problem, layout: Layout, fit: Fit, tables: list[Table],
     wanted = {item.source: table for table in tables for item in table.items if item.source not in columns}
     evaluation = Evaluation(problem, "tables", dict.fromkeys(["Y", *wanted]))
     classes = {"MIXNUM": fit.individual["group"].to_numpy()[records.subject] + 1.0} if problem.code["MIX"] else {}
-    columns |= evaluation(values, eta=etas[records.subject], **classes)
+    # NONMEM passes through the code twice for its tables, and COMACT says whether the ETAs are still 0.
+    typical = evaluation(values, COMACT=np.array(1), **classes)
+    columns |= evaluation(values, COMACT=np.array(2), eta=etas[records.subject], **classes)
+    kept = set_only_when([*itertools.chain(*problem.code.values())], "COMACT")
+    columns |= {name: typical[name] for name in kept if name in typical}
     columns |= {name: columns["Y"] for name in _INDIVIDUAL if "Y" in columns and name not in columns}
-    typical = evaluation(values, **classes).get("Y")
-    columns |= {name: typical for name in _TYPICAL if typical is not None}
+    columns |= {name: typical["Y"] for name in _TYPICAL if "Y" in typical}
     for name, table in wanted.items():
         if name in _RESIDUALS and name not in columns:
             values_by_row = _residual(fit, records, _RESIDUALS[name], table)
