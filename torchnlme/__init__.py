@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from . import plot as plot
     from ._nonmem.study import read_nonmem
     from ._pyro import MALA, LaplaceIMH, RandomWalk, fit_pyro, to_pyro
+    from ._refitting.covariates import search_covariates
 
 __all__ = [
     "MALA",
@@ -77,9 +78,13 @@ __all__ = [
     "previous",
     "read_data",
     "read_nonmem",
+    "search_covariates",
     "simulate",
     "to_pyro",
 ]
+
+
+_HOMES = {"read_nonmem": "._nonmem.study", "search_covariates": "._refitting.covariates"}
 
 
 def __getattr__(name: str) -> Any:
@@ -88,4 +93,4 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'torchnlme' has no attribute {name!r}")
     if name == "plot":
         return importlib.import_module(".plot", __name__)
-    return getattr(importlib.import_module("._nonmem.study" if name == "read_nonmem" else "._pyro", __name__), name)
+    return getattr(importlib.import_module(_HOMES.get(name, "._pyro"), __name__), name)

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 _PACKAGE = os.path.dirname(__file__)
 
@@ -39,6 +40,12 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def check_count(value: Any, name: str, least: int) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more; it is {value!r}.")
+    return int(value)
 
 
 def listed(items: Iterable[object], most: int = 12) -> str:

@@ -61,7 +61,8 @@ def _share(records: Records, device: torch.device) -> slice:
     return slice(rank, None, count)
 
 
-def _identity(density: AnyModelDensity, records: Records, method: SAEM | str, seed: int) -> dict[str, Any]:
+def identity(density: AnyModelDensity, records: Records, method: SAEM | str, seed: int) -> dict[str, Any]:
+    """What must be the same for a checkpoint to be resumed."""
     start = density.coordinates.start
     heights = density.log_joint(start, density.zeros(1, 1, density.dimension) + 0.1).double()
     return {
@@ -118,8 +119,8 @@ def _run(
             check_method(member, name)
         keep = None
         if checkpoint is not None:
-            identity = _identity(density, records, settings if name == "saem" else name, seed)
-            keep = Checkpoint(Path(checkpoint).expanduser(), density, identity)
+            described = identity(density, records, settings if name == "saem" else name, seed)
+            keep = Checkpoint(Path(checkpoint).expanduser(), density, described)
         if name != "saem":
             estimate = run_approximation(density, name, move, seed, bar, keep)
         elif not move:
@@ -132,7 +133,7 @@ def _run(
             estimate = run_saem(density, settings, seed, bar, keep)
         summary = summarise(density, first, estimate, name, seed, move)
         check_quadrature(first, estimate)
-        origin = Origin(first.fitted(estimate.theta), records)
+        origin = Origin(first.fitted(estimate.theta), records, priors and dict(priors))
     if move and speaks:
         announce(summary)
     return Fit(summary, origin)

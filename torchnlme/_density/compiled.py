@@ -1,5 +1,6 @@
 """The native route: a model's jobs as machine code, which is kept for any later model that computes the same thing."""
 
+import copy
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -55,6 +56,12 @@ class Compiled:
         if self.is_new and graph.counts_rows and self._digest_with(_OTHER_ROWS, everything) != digest:
             raise Untraceable("it computes with the number of rows, such as len(x.time); x.wt.mean() is fine")
         self._kernels = _kernels.get(self._key, {})
+
+    def on(self, table: Table, cells: Tensor) -> "Compiled":
+        """The same code for some of the subjects."""
+        other = copy.copy(self)
+        other.data = self.data._replace(cells=cells, starts=torch.from_numpy(table.starts))
+        return other
 
     def _digest_with(self, rows: int, everything: Function) -> str:
         token = nominal_rows.set(rows)

@@ -5,6 +5,7 @@ import functools
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -168,6 +169,22 @@ class ModelDensity(Density):
         other = copy.copy(self)
         other._trace(member)
         return other
+
+    def of_subjects(self, chosen: Tensor) -> "ModelDensity":
+        """That of the subjects at these positions, which ascend and may repeat. Nothing is traced or checked again."""
+        table, population = self.table.of_subjects(chosen.numpy()), self.coordinates.of_subjects(chosen)
+        cells, members = self.cells[self.table.places_of(chosen.numpy())], list[ModelDensity]()
+        for member in self.members:
+            other = copy.copy(member)
+            other.cost = member.cost
+            Density.__init__(other, self.labels[chosen.numpy()], self.device, self.dtype)  # type: ignore[index]
+            other.table, other.cells, other.coordinates, other._expanded = table, cells, population, None
+            other._compiled, other._members = member._compiled and member._compiled.on(table, cells), members
+            vars(other).pop("normal_effects", None)
+            if "_batched" in vars(member):
+                other._batched = replace(member._batched, table=table, cells=cells)
+            members.append(other)
+        return members[self.member]
 
     @property
     def is_compiled(self) -> bool:

@@ -100,6 +100,11 @@ class Population(Declarations, Coordinates):
         self.unit_free = self.tensor([entry.link.unit_free for entry in constants]) > 0
         self.input_starts = self.tensor([abs(entry.start) for entry in constants])
 
+    def of_subjects(self, chosen: Tensor) -> "Population":
+        other = copy.copy(self)
+        other.terms = self.terms[chosen]
+        return other
+
     @property
     def weights(self) -> Tensor:
         """The networks', one after another."""
@@ -288,7 +293,11 @@ class Population(Declarations, Coordinates):
 
     def fitted(self, theta: Tensor) -> Model:
         """A copy of the model that holds these values."""
-        natural = [fixed(v) if entry.fixed else v for entry, v in zip(self.entries, self.natural(theta).tolist())]
+        return self.holding(self.natural(theta).tolist())
+
+    def holding(self, values: list[float]) -> Model:
+        """The same from each entry's natural value."""
+        natural = [fixed(v) if entry.fixed else v for entry, v in zip(self.entries, values)]
         named = {entry.name: value for entry, value in zip(self.entries, natural)}
         twins: dict[int, object] = {}
         model = copy.deepcopy(self.model, twins).to("cpu", torch.float64)

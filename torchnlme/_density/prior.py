@@ -5,9 +5,10 @@ is zero there. So steps stop at these **edges**, and a coordinate stays on one w
 an active-set method (Nocedal and Wright 2006, section 16.5).
 """
 
+import copy
 import hashlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -58,6 +59,7 @@ class Prior:
             slot for slot in coordinates.free_positions if any(map(math.isfinite, coordinates.entries[slot].bounds))
         ]
         self.bounded = bool(bounded)
+        self._log_densities: list[Callable[[Tensor], Tensor]] = [term.log_density for term in self.terms]
         if self.terms or bounded:
             self._start = coordinates.natural(coordinates.start)
         for term in self.terms:
@@ -71,6 +73,18 @@ class Prior:
 
     def __bool__(self) -> bool:
         return bool(self.terms)
+
+    def times(self, log_factor: Callable[[Tensor], Tensor]) -> "Prior":
+        """With a further smooth factor, of the natural values. It serves a climb, and is in no description."""
+        other = copy.copy(self)
+        other._log_densities = [*self._log_densities, log_factor]
+        return other
+
+    def support(self, slot: int) -> tuple[float, float]:
+        """An entry's range, within any bounds and the ends of its prior."""
+        least, most = self._coordinates.entries[slot].range
+        lower, upper = self._ends.get(slot, (least, most))
+        return max(lower, least), min(upper, most)
 
     def _check(self, term: Term) -> None:
         entries, start = self._coordinates.entries, self._start
@@ -137,7 +151,7 @@ class Prior:
 
     def log_density(self, theta: Tensor) -> Tensor:
         """Of `[..., free]`; -inf outside the support."""
-        if not (self.terms or self.bounded):
+        if not (self._log_densities or self.bounded):
             return theta.new_zeros(theta.shape[:-1])
         return self.of_natural(self._coordinates.natural(theta))
 
@@ -148,7 +162,7 @@ class Prior:
 
     def of_natural(self, natural: Tensor) -> Tensor:
         """The same, of `[..., entries]`."""
-        total = sum((term.log_density(natural) for term in self.terms), natural.new_zeros(natural.shape[:-1]))
+        total = sum((each(natural) for each in self._log_densities), natural.new_zeros(natural.shape[:-1]))
         values, (lower, upper) = (
             natural[..., list(self._ends)],
             natural.new_tensor([*self._ends.values()]).view(-1, 2).T,
@@ -156,7 +170,7 @@ class Prior:
         return torch.where(((values >= lower) & (values <= upper)).all(-1), total, -torch.inf)
 
     def __call__(self, theta: Tensor) -> float:
-        return float(self.log_density(theta)) if self.terms or self.bounded else 0.0
+        return float(self.log_density(theta)) if self._log_densities or self.bounded else 0.0
 
     def _derivatives(self, thetas: Tensor, second: bool) -> tuple[np.ndarray, ...]:
         """At each row j of `thetas`: the value and the gradient; and if `second`, row j of the Hessian."""
@@ -183,7 +197,7 @@ class Prior:
         count = len(theta)
         lowest, highest = np.full(count, -np.inf), np.full(count, np.inf)
         gradient, hessian, on_edge = np.zeros(count), np.zeros((count, count)), {}
-        if self.terms and count:
+        if self._log_densities and count:
             _, (gradient, *_), hessian = self._derivatives(theta.expand(count, -1), second=True)
         for _, position, gap, size in self._gaps(theta):
             if abs(gap) <= _ON * size:

@@ -1,9 +1,10 @@
-"""What crosses between processes: sums, each preceded by a check that no process has failed."""
+"""What crosses between processes: sums and results, each preceded by a check that no process has failed."""
 
 import hashlib
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 import torch.distributed as group
@@ -53,6 +54,14 @@ def add_up(values: Tensor) -> Tensor:
         raise OtherRankFailed(
             f"The process of rank {failed[0]} met an error, so this one stops too. Its message says why."
         )
+    return values
+
+
+def gathered(value: object, device: torch.device) -> list[Any]:
+    """Each process's, in order of rank."""
+    add_up(torch.zeros(1, dtype=torch.float64, device=device))
+    values: list[Any] = [None] * group.get_world_size()
+    group.all_gather_object(values, value)
     return values
 
 

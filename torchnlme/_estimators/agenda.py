@@ -7,7 +7,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from .._density.density import Density
-from .candidates import CLEARLY_HIGHER, Candidate, distance_from_start, is_beside
+from .candidates import CLEARLY_HIGHER, Candidate, distance_from_start, lies_at_twin
 from .estimate import Estimate
 from .twins import widening
 
@@ -60,7 +60,7 @@ def at_twins(density: Density, candidate: Candidate, known: Sequence[Candidate])
     """Those of a candidate's twins that are new, and might be chosen."""
     coordinates, theta, found = density.coordinates, candidate.position.theta, []
     for twin in candidate.twins or ():
-        if any(each.settled and is_beside(coordinates, each.position.theta, candidate, twin) for each in known):
+        if any(each.settled and lies_at_twin(coordinates, each.position.theta, theta, twin) for each in known):
             continue
         loss = widening(density, theta, candidate.position.modes, twin)
         further = distance_from_start(coordinates, theta, twin.shift) > distance_from_start(coordinates, theta)

@@ -24,6 +24,8 @@ from .objective import SHAPES, objective
 from .posterior import flat_in, held_by, prior_information, up_to_the_edges, with_prior
 
 _TOLERANCE, _BFGS_TOLERANCE = 1e-3, 3e-4  # standard errors
+_LEAN_TOLERANCE = 5e-3  # Likewise. BFGS's matrix could be several times off, and this still within any fit's.
+_DEFINITE = 1e-3  # The least eigenvalue of an information, as a correlation matrix, that BFGS may start from.
 _MOST_BFGS_STEPS, _MOST_NEWTON_STEPS, _MOST_TRIALS = 300, 40, 12
 _SHRINKING = 3.0  # of a step that fails
 _FAR = 0.25  # A gain for each subject. After more, the curvature has changed faster than BFGS learns it.
@@ -50,6 +52,7 @@ class Point(NamedTuple):
     theta: Tensor
     modes: Tensor
     each: Tensor  # For each unit.
+    each_score: Tensor  # For each subject.
     loglik: float
     score: np.ndarray
     outer: np.ndarray
@@ -76,10 +79,15 @@ class State(NamedTuple):
 
 
 class Approximated:
-    """A `Method`: BFGS from the subjects' scores, then Newton's method with the Hessian that standard errors need."""
+    """A `Method`: BFGS from the subjects' scores, then Newton's method with the Hessian that standard errors need.
 
-    def __init__(self, density: AnyModelDensity, method: str, generator: torch.Generator, move: bool = True) -> None:
-        self.density, self.name, self._generator, self._move = density, method, generator, move
+    If `lean`, no standard errors are wanted, and BFGS alone serves where it finds nothing amiss.
+    """
+
+    def __init__(
+        self, density: AnyModelDensity, method: str, generator: torch.Generator, move: bool = True, lean: bool = False
+    ) -> None:
+        self.density, self.name, self._generator, self._move, self._lean = density, method, generator, move, lean
         self.count = len(density.coordinates.free)
         self._inner: Shape = density.usual_curvature if method == "laplace" else SHAPES[method]
         self._draws = density.n_units * _USUAL_STEPS * density.cost.newton_step  # of one search for every mode
@@ -108,7 +116,7 @@ class Approximated:
     def at(self, theta: Tensor, near: Point | Spot | None, follow: bool = False) -> Point:
         """With `follow`, theta is so near that each subject keeps to its mode, and no other is looked for."""
         density, count = self.density, self.count
-        modes, each, sums = [], [], []
+        modes, each, each_score, sums = [], [], [], []
         values = 12 * (count + density.coordinates.width) * (density.dimension + 1)  # About a subject's, at the peak.
         for chunk in density.whole_chunks(values):
             u = self._modes(theta, near, chunk, follow)
@@ -116,6 +124,7 @@ class Approximated:
             modes.append(u)
             each.append(value)
             value, scores = density.marginal(value), Classes(density, value, scores).mean(scores)
+            each_score.append(scores)
             sums.append(torch.cat([value.sum()[None], scores.sum(0), (scores.T @ scores).flatten()]))
         loglik, score, outer = np.split(density.total(torch.stack(sums)).cpu().numpy(), [1, 1 + count])
         total = float(loglik[0]) if np.isfinite(loglik[0] + score.sum()) else -math.inf
@@ -123,6 +132,7 @@ class Approximated:
             theta=theta,
             modes=torch.cat(modes),
             each=torch.cat(each),
+            each_score=torch.cat(each_score),
             loglik=total,
             score=score,
             outer=outer.reshape(count, count),
@@ -192,8 +202,18 @@ class Approximated:
         return None, _MOST_TRIALS
 
     def begin(self, theta: Tensor, modes: Tensor) -> State:
-        point = self.at(theta, Spot(theta, modes) if modes.any() else None)
-        information, corners = _from_scores(point, self.density.n_subjects), np.zeros(self.count, dtype=bool)
+        return self._begun(self.at(theta, Spot(theta, modes) if modes.any() else None))
+
+    def begin_near(self, near: Spot, information: np.ndarray, theta: Tensor) -> State:
+        """With the modes and the information of a maximum nearby."""
+        state = self._begun(self.at(theta, near))
+        size = np.sqrt(np.abs(information.diagonal())) + 1e-150
+        definite = np.isfinite(information).all() and np.linalg.eigvalsh(information / np.outer(size, size)).min(initial=1) > _DEFINITE
+        return state._replace(information=information) if definite else state
+
+    def _begun(self, point: Point) -> State:
+        theta, corners = point.theta, np.zeros(self.count, dtype=bool)
+        information = _from_scores(point, self.density.n_subjects)
         return State(
             (theta,), point, information, corners, None if self._move else 0, finished=point.loglik == -math.inf
         )
@@ -210,6 +230,8 @@ class Approximated:
         point, subjects = state.point, self.density.n_subjects
         quadratic = self._quadratic(point, state.information, state.corners)
         state, following = state._replace(remaining=quadratic.remaining()), None
+        if self._lean and state.remaining < _LEAN_TOLERANCE and self._is_regular(point, quadratic):
+            return state._replace(finished=True)
         if (state.remaining > _BFGS_TOLERANCE or not quadratic.concave) and len(state.path) <= _MOST_BFGS_STEPS:
             following, tried = self._line_search(point, quadratic)
             state = state._replace(points=state.points + tried)
@@ -221,6 +243,13 @@ class Approximated:
             step = (following.theta - point.theta).cpu().numpy()
             information = _bfgs(state.information, step, point.score - following.score)
         return state._replace(path=(*state.path, following.theta), point=following, information=information)
+
+    def _is_regular(self, point: Point, quadratic: Quadratic) -> bool:
+        """An SD near zero has no slope, even at a minimum, which only the Hessian would show."""
+        coordinates = self.density.coordinates
+        sds = np.array([entry.is_signed_sd for entry in coordinates.free], dtype=bool)
+        small = sds & (point.theta.abs().cpu().numpy() < quadratic.conditional_se)
+        return quadratic.concave and not (small.any() or quadratic.problems(coordinates, point.theta))
 
     def _newton_step(self, state: State, taken: int) -> State:
         information, corners = self._information(state.point, state.information)
@@ -258,7 +287,7 @@ class Approximated:
             each_loglik=each_loglik,
             probabilities=self.density.probabilities(point.each).view(len(each_loglik), -1),
             centre=point.modes,
-            moments=quick_integral(self.density, point.theta, point.modes, self._generator).each_moments,
+            moments=None if self._lean else self._moments(point),
             information=state.information + point.prior.information,
             outer=point.outer + prior_information(point.prior),
             covariance=quadratic.covariance if quadratic.concave else np.full_like(state.information, np.nan),
@@ -269,6 +298,9 @@ class Approximated:
             path=state.path,
             inner=self._inner,
         )
+
+    def _moments(self, point: Point) -> Tensor:
+        return quick_integral(self.density, point.theta, point.modes, self._generator).each_moments
 
     def _breakdown(self, point: Point) -> str:
         """Laplace's objective rises without limit where a subject's mode loses its curvature."""

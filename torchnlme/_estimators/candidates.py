@@ -67,15 +67,15 @@ def distance_from_start(coordinates: Coordinates, theta: Tensor, shift: Tensor |
     return float(_lengths(coordinates, _structural(coordinates, theta - coordinates.start) + shift))
 
 
-def is_beside(coordinates: Coordinates, theta: Tensor, of: Candidate, twin: Twin) -> bool:
-    """Whether theta lies beside this twin of a candidate."""
-    gap = twin.determined @ _structural(coordinates, theta - of.position.theta) - twin.shift
+def lies_at_twin(coordinates: Coordinates, theta: Tensor, original: Tensor, twin: Twin) -> bool:
+    """Whether theta lies beside this twin of another."""
+    gap = twin.determined @ _structural(coordinates, theta - original) - twin.shift
     return bool(_lengths(coordinates, gap) < _BESIDE_A_TWIN * _lengths(coordinates, twin.shift))
 
 
 def are_twins(coordinates: Coordinates, one: Candidate, other: Candidate) -> bool:
     pairs = (one, other), (other, one)
-    return any(is_beside(coordinates, b.position.theta, a, twin) for a, b in pairs for twin in a.twins or ())
+    return any(lies_at_twin(coordinates, b.position.theta, a.position.theta, twin) for a, b in pairs for twin in a.twins or ())
 
 
 def choose(coordinates: Coordinates, candidates: tuple[Candidate, ...]) -> int:

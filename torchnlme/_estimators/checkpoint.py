@@ -15,8 +15,9 @@ from .._density.density import Density
 from .._errors import DataError
 from .._version import __version__
 
-_LAYOUT = 3  # Of the state. Raise it when a field changes.
-_ROOMS = "torchnlme._estimators.", "torchnlme._samplers.", "torchnlme._density.prior"  # That a state comes from.
+_LAYOUT = 4  # Of the state. Raise it when a field changes.
+# That a state comes from.
+_ROOMS = "torchnlme._estimators.", "torchnlme._samplers.", "torchnlme._density.prior", "torchnlme._refitting."
 _PAUSE = 20  # Between two checkpoints, this many times as long as the last took to write.
 
 
@@ -86,9 +87,11 @@ class Checkpoint:
     def __call__(self, **state: Any) -> None:
         """Offer a state, which is written unless the last was written too recently."""
         density = self._density
-        if density.total(density.coordinates.tensor([time.monotonic() < self._due])):
-            return
-        start, self._number = time.monotonic(), self._number + 1
+        if not density.total(density.coordinates.tensor([time.monotonic() < self._due])):
+            self.write(**state)
+
+    def write(self, **state: Any) -> None:
+        density, start, self._number = self._density, time.monotonic(), self._number + 1
         with replacing(self._path) as file:
             torch.save(_plain({"identity": self._identity, "state": state, "number": self._number}), file)
             density.total(density.zeros(1))  # No process replaces its file until all have written theirs.

@@ -161,12 +161,12 @@ def _for_information(evidence: Evidence, sampler: Sampler, factor: float) -> tup
 
 
 def plan(
-    density: Density, effort: Effort, sampler: Sampler, evidence: Evidence, remaining: float
+    density: Density, effort: Effort, sampler: Sampler, evidence: Evidence, remaining: float, lean: bool
 ) -> tuple[Effort, Sampler]:
     """The sampler with the points of the next estimate. `remaining` is the distance that is yet to be gone."""
     if not density.dimension:
         return effort._replace(remaining=remaining), sampler
-    for standard in _STANDARDS:
+    for standard in _STANDARDS[-1:] if lean else _STANDARDS:
         spare = max(standard.spare * density.cost.spare_draws, standard.for_each * density.n_units) - sampler.spent
         if spare > 0:
             planned, following = _plan(density, effort, sampler, evidence, remaining, standard)

@@ -70,20 +70,26 @@ def _regular(theta: Tensor, problems: dict[int, str]) -> np.ndarray:
 
 
 class Refinement:
-    """A `Method`. Without `move`, it only measures the likelihood and how far the maximum is."""
+    """A `Method`. Without `move`, it only measures the likelihood and how far the maximum is.
+
+    If `lean`, the estimates are as accurate as ever, but the likelihood and the standard errors may be rough.
+    """
 
     name = "refining"
 
-    def __init__(self, density: Density, generator: torch.Generator, move: bool = True) -> None:
-        self._density, self._generator, self._move = density, generator, move
+    def __init__(self, density: Density, generator: torch.Generator, move: bool = True, lean: bool = False) -> None:
+        self._density, self._generator, self._move, self._lean = density, generator, move, lean
 
     def begin(self, theta: Tensor, modes: Tensor) -> State:
         density = self._density
         many = self._move and density.dimension > 0 and density.n_subjects >= _MANY_FOR_EACH * len(theta) > 0
-        sampler = Sampler.at_first(density, theta, modes, self._generator)
-        first, sampler = reliable_integral(density, sampler, theta, self._generator, None, information=not many)
-        state = State(path=(theta,), sampler=sampler, latest=first, pooled=first, region=Region.at_first(len(theta)))
+        state = self.begin_near(Sampler.at_first(density, theta, modes, self._generator), theta, information=not many)
         return self._after_a_scoring_step(state) if many else state
+
+    def begin_near(self, sampler: Sampler, theta: Tensor, information: bool = True) -> State:
+        """With proposals that already suit theta."""
+        first, sampler = reliable_integral(self._density, sampler, theta, self._generator, None, information)
+        return State(path=(theta,), sampler=sampler, latest=first, pooled=first, region=Region.at_first(len(theta)))
 
     def _after_a_scoring_step(self, state: State) -> State:
         """The outer product of the scores stands for the information (Berndt, Hall, Hall and Hausman 1974)."""
@@ -135,7 +141,7 @@ class Refinement:
         problems = state.edges.problems(density.coordinates, state.theta, quadratic) | held_by(prior)
         evidence = Evidence(state.latest, posterior, quadratic, _regular(state.theta, problems))
         to_go = remaining if self._move else 0.0
-        planned, sampler = effort.plan(density, state.effort, state.sampler, evidence, to_go)
+        planned, sampler = effort.plan(density, state.effort, state.sampler, evidence, to_go, self._lean)
         state = state._replace(effort=planned, sampler=sampler)
 
         accurate = planned.sufficient and (not state.pooled.poor or sampler.estimates > _PATIENCE)

@@ -1,5 +1,6 @@
 """The data as one matrix of numbers, with each subject's rows together."""
 
+import copy
 from collections.abc import Hashable
 from typing import Any
 
@@ -70,10 +71,19 @@ class Table:
 
     def rows_of(self, subjects: np.ndarray) -> np.ndarray:
         """The positions in the records of these subjects' rows."""
+        return self.rows[self.places_of(subjects)]
+
+    def places_of(self, subjects: np.ndarray) -> np.ndarray:
+        """Their positions in the table."""
         lengths = self.lengths[subjects]
-        return self.rows[
-            np.repeat(self.starts[subjects] - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
-        ]
+        return np.repeat(self.starts[subjects] - (np.cumsum(lengths) - lengths), lengths) + np.arange(lengths.sum())
+
+    def of_subjects(self, chosen: np.ndarray) -> "Table":
+        """Those at these positions, which ascend and may repeat."""
+        other = copy.copy(self)
+        other.subjects, other.lengths, other.rows = self.subjects[chosen], self.lengths[chosen], self.rows_of(chosen)
+        other.starts = np.concatenate([[0], np.cumsum(other.lengths)])
+        return other
 
     def by_subject(self, values: np.ndarray, what: str, remedy: str) -> np.ndarray:
         """One value for each of the table's subjects, from rows that must agree."""

@@ -60,6 +60,11 @@ class Term:
             raise (self._too_deep() if "too many nested" in str(error) else self._unreadable()) from None
         self._check(self._tree, 0)
 
+    @property
+    def columns(self) -> list[str]:
+        category = self._category
+        return [(category["name"] or category["factor"]).strip("`")] if category else self._names
+
     def _python(self, token: re.Match[str]) -> str:
         if token[0] in "#\\":  # Python would skip the rest as a comment, or read an escape.
             raise SyntaxError

@@ -17,14 +17,16 @@ def _nested(small: Fit, large: Fit) -> list[str] | None:
     return list(more.difference(fewer)) if fewer.isin(more).all() and len(more) > len(fewer) else None
 
 
-def _p_value(statistic: float, added: list[str]) -> float:
-    def tail(degrees: int) -> float:
-        half = torch.tensor([degrees / 2, max(statistic, 0.0) / 2], dtype=torch.float64)
-        return float(torch.special.gammaincc(*half)) if degrees else float(statistic <= 0)
+def chi_square_tail(statistic: float, degrees: int) -> float:
+    half = torch.tensor([degrees / 2, max(statistic, 0.0) / 2], dtype=torch.float64)
+    return float(torch.special.gammaincc(*half)) if degrees else float(statistic <= 0)
 
+
+def _p_value(statistic: float, added: list[str]) -> float:
     # A variance of zero lies on a boundary, where the statistic is an even mixture (Stram and Lee 1994).
     variances = sum(name.startswith(("omega_", "iov_")) for name in added)
-    return (tail(len(added)) + tail(len(added) - 1)) / 2 if variances == 1 else tail(len(added))
+    degrees = [len(added), len(added) - 1] if variances == 1 else [len(added)]
+    return sum(chi_square_tail(statistic, each) for each in degrees) / len(degrees)
 
 
 def _shares(fit: Fit) -> list[int]:

@@ -24,7 +24,7 @@ _COLUMNS = ("", "Estimate", "SE", "RSE %", "95% interval", "Shrinkage %")
 _MOST_ROWS = 20  # of a module's weights
 
 
-def _number(value: float, digits: int) -> str:
+def number(value: float, digits: int) -> str:
     if 10**digits <= abs(value) < 1e7:
         return f"{value:.0f}"
     return f"{value:#.{digits}g}".rstrip(".") if np.isfinite(value) else "-"
@@ -56,13 +56,13 @@ def _sections(fit: "Fit") -> dict[str, list[tuple[str, ...]]]:
     kinds = (kind for kind in summary.kinds if kind != "weight")
     for kind, (name, row) in zip(kinds, fit.estimates[~summary.weights].iterrows()):
         known = np.isfinite(row["se"]) and not row["fixed"]
-        interval = f"{_number(row['lower'], 3)} to {_number(row['upper'], 3)}" if known else ""
-        spread = "fixed" if row["fixed"] else _number(row["se"], 3)
+        interval = f"{number(row['lower'], 3)} to {number(row['upper'], 3)}" if known else ""
+        spread = "fixed" if row["fixed"] else number(row["se"], 3)
         rse = f"{row['rse']:.1f}" if known and row["rse"] < 1e4 and kind != "correlation" else ""
         shrunk = shrinkage.get(name.removeprefix("omega_"), np.nan) if kind == "omega" else np.nan
         cells = (
             name,
-            _number(row["estimate"], 4),
+            number(row["estimate"], 4),
             spread,
             rse,
             interval,

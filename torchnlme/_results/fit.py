@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Literal, cast, get_args
+from typing import TYPE_CHECKING, Literal, cast, get_args
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,10 @@ from .held_out import held_out
 from .linearisation import linearised_information
 from .origin import Origin, standardised_modes, table
 from .summary import Summary
+
+if TYPE_CHECKING:
+    from .._refitting.profiles import Profile
+    from .._refitting.sample import Bootstrap, Resampling
 
 Kind = Literal["hessian", "score", "sandwich", "linearised"]
 
@@ -162,6 +166,58 @@ class Fit:
         """Wald intervals, `lower` and `upper`, on a scale that keeps each parameter within its range."""
         ends = uncertainty.intervals(self._summary, self.standard_errors(kind).to_numpy(), level)
         return pd.DataFrame(ends, index=self.estimates.index, columns=["lower", "upper"])
+
+    def profile(
+        self,
+        *names: str,
+        level: float = 0.95,
+        seed: int = 0,
+        progress: bool | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        distributed: bool | None = None,
+    ) -> "Profile":
+        """Profile likelihood `intervals` and `curves` of these rows of `estimates`; by default, of all that are free.
+
+        The last three options are as for `fit`. Ctrl-C gives what is done, marked as `partial`.
+        """
+        from .._refitting.profiles import profile
+
+        return profile(self, names, level, seed, progress, checkpoint, distributed)
+
+    def bootstrap(
+        self,
+        replicates: int = 1000,
+        *,
+        by: str | list[str] | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        distributed: bool | None = None,
+    ) -> "Bootstrap":
+        """Refit to subjects drawn with replacement, within the strata of the columns `by`.
+
+        The result has `estimates`, `intervals()`, `converged`, `marks` and `counts`. The options are as for `profile`.
+        """
+        from .._refitting.bootstrap import bootstrap
+
+        return bootstrap(self, replicates, by, seed, progress, checkpoint, distributed)
+
+    def resample(
+        self,
+        draws: int = 1000,
+        *,
+        seed: int = 0,
+        progress: bool | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        distributed: bool | None = None,
+    ) -> "Resampling":
+        """Draws from the likelihood times the fit's priors, which are flat on the natural scale where there is none.
+
+        The result has `estimates`, `intervals()` and `effective_size`. The options are as for `profile`.
+        """
+        from .._refitting.resampling import resample
+
+        return resample(self, draws, seed, progress, checkpoint, distributed)
 
     def table(
         self, *names: str, individual: Literal["mode", "draw"] = "mode", replicates: int = 1000, seed: int = 0

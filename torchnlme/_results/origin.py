@@ -15,6 +15,7 @@ from .._density.density import Result
 from .._density.mixture_density import over_classes
 from .._density.model_density import ModelDensity
 from .._density.population import Inputs
+from .._density.prior_terms import Priors
 from .._density.session import running
 from .._density.subject import ModelSubject
 from .._errors import listed
@@ -33,6 +34,7 @@ ITEMS = (*ANY_OUTCOME, *NORMAL_ONLY, *SYNONYMS, "OBJI")
 class Origin:
     model: Model
     records: Records
+    priors: Priors | None = None  # A saved fit has none.
 
     @leaving_torch_as_found
     def compute(self, work: Callable[[ModelDensity], Result], networks: bool = True) -> Result:

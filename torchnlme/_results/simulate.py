@@ -15,7 +15,7 @@ from .._data.sheet import key as name_key
 from .._density.memory_checks import check_memory, remembered
 from .._density.model_density import ModelDensity
 from .._density.session import running
-from .._errors import DataError, ModelError
+from .._errors import DataError, ModelError, check_count, listed
 from .._model.correlated import Correlated
 from .._model.given import NO_SIMULATION, READS_OUTCOME
 from .._model.hazard import Events
@@ -93,8 +93,7 @@ class Simulation:
 
     @leaving_torch_as_found
     def __init__(self, model: Model, records: Records, replicates: int, seed: int) -> None:
-        if isinstance(replicates, bool) or not hasattr(replicates, "__index__") or replicates < 1:
-            raise ValueError(f"replicates must be a whole number, 1 or more; it is {replicates!r}.")
+        check_count(replicates, "replicates", 1)
         observed = bool(records.scored.any())
         self.records = records = design(records)
         with running(), torch.random.fork_rng(devices=[]):
@@ -170,7 +169,25 @@ class Simulation:
             columns["cens"] = np.where(beyond, side, columns["cens"])
 
 
-def simulate(model: Model, data: Source, replicates: int = 1, seed: int = 0) -> pd.DataFrame:
+def _at_drawn_values(model: Model, records: Records, replicates: int, seed: int, uncertainty: Any) -> pd.DataFrame:
+    if not hasattr(uncertainty, "_drawn"):
+        raise TypeError(f"uncertainty must come from fit.bootstrap or fit.resample; it is {type(uncertainty).__name__}.")
+    check_count(replicates, "replicates", 1)
+    with running():
+        population = ModelDensity(model, design(records), CPU, scoring=False).coordinates
+    own = dict(zip((entry.name for entry in population.entries), population.natural(population.start).tolist()))
+    free, rng = [entry.name for entry in population.entries if not entry.fixed], np.random.default_rng(seed % 2**63)
+    if lacking := [name for name in free if name not in uncertainty.estimates]:
+        raise ModelError(f"uncertainty has no values of {listed(lacking)}. Pass the model whose fit it came from.")
+    frames = []
+    for number, (draw, values) in enumerate(uncertainty._drawn(replicates, rng).iterrows(), 1):
+        drawn = population.holding(list((own | values[free].to_dict()).values()))
+        frames.append(Simulation(drawn, records, 1, int(rng.integers(2**62))).frame().assign(replicate=number, draw=draw))
+    return pd.concat(frames, ignore_index=True)
+
+
+@leaving_torch_as_found
+def simulate(model: Model, data: Source, replicates: int = 1, seed: int = 0, *, uncertainty: Any = None) -> pd.DataFrame:
     """New subjects and outcomes on the data's design: its columns and `replicate`, which counts from 1.
 
     Rows that have no outcome get none, unless the data has no outcomes at all. Values beyond the data's limits of
@@ -178,5 +195,10 @@ def simulate(model: Model, data: Source, replicates: int = 1, seed: int = 0) -> 
     outcomes, through `previous` or a Markov chain, is drawn row by row and reads its own draws.
 
     A mixture `group` adds a column of that name with each subject's class; or `simulated_group`, if the data has one.
+
+    With `uncertainty`, the result of `fit.bootstrap` or `fit.resample`, each replicate takes the population's
+    parameters from one row of its `estimates`, which the column `draw` names.
     """
+    if uncertainty is not None:
+        return _at_drawn_values(as_model(model), as_records(data), replicates, seed, uncertainty)
     return Simulation(as_model(model), as_records(data), replicates, seed).frame()

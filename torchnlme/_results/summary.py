@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._density.coordinates import AT_BOUND, AT_EDGE, Coordinate
+from .._density.coordinates import AT_BOUND, AT_EDGE, Coordinate, Coordinates
 from .._density.density import Density
 from .._errors import FitWarning, listed, warn
 from .._estimators.estimate import Estimate
@@ -97,6 +97,13 @@ def _told(entry: Coordinate, phrase: str, on_the_line: Tensor) -> str:
     )
 
 
+def problems_by_name(coordinates: Coordinates, estimate: Estimate) -> dict[str, str]:
+    return {
+        coordinates.free[position].name: _told(coordinates.free[position], phrase, estimate.theta[position])
+        for position, phrase in sorted(estimate.problems.items())
+    }
+
+
 def about_estimates(density: Density, estimate: Estimate) -> dict:
     """The fields of a `Summary` that do not depend on the kind of model."""
     coordinates, prior = density.coordinates, density.prior
@@ -116,10 +123,7 @@ def about_estimates(density: Density, estimate: Estimate) -> dict:
             [[rival.loglik, *coordinates.natural(rival.theta).tolist()] for rival in estimate.rivals]
         ).reshape(-1, 1 + len(entries)),
         "slopes": coordinates.slopes(estimate.theta).cpu().numpy(),
-        "problems": {
-            coordinates.free[position].name: _told(coordinates.free[position], phrase, estimate.theta[position])
-            for position, phrase in sorted(estimate.problems.items())
-        },
+        "problems": problems_by_name(coordinates, estimate),
         "priors": prior.descriptions(),
         "prior_digest": prior.digest(),
         "penalty": -2 * (prior(estimate.theta) - prior.nonmems_constant()),

@@ -63,10 +63,14 @@ def natural_covariance(summary: Summary, covariance: np.ndarray, slopes: np.ndar
     return natural
 
 
-def intervals(summary: Summary, se: np.ndarray, level: float) -> np.ndarray:
-    """Wald intervals on the log scale for a positive parameter, and the logit scale for one with two bounds."""
+def check_level(level: float) -> None:
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95; it is {level!r}.")
+
+
+def intervals(summary: Summary, se: np.ndarray, level: float) -> np.ndarray:
+    """Wald intervals on the log scale for a positive parameter, and the logit scale for one with two bounds."""
+    check_level(level)
     value, (lower, upper) = summary.history[-1][:, None], summary.ranges.T[:, :, None]
     half = se[:, None] * NormalDist().inv_cdf(0.5 + level / 2) * np.array([-1, 1])
     with np.errstate(all="ignore"):

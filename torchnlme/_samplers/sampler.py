@@ -43,6 +43,16 @@ class Sampler(NamedTuple):
         sampler = cls(proposals, None, Allocation.at_first(density), no_axis, no_axis, nobody, nobody, nobody)
         return sampler._with_mixture(mixture)
 
+    def of(self, units: Tensor) -> "Sampler":
+        """For a density of these units, which ascend and may repeat."""
+        mixture, allocation = self.mixture, self.allocation
+        if mixture is not None:
+            mixed = torch.nonzero(torch.isin(units, mixture.subjects))[:, 0]
+            mixture = mixture.of(units[mixed])._replace(subjects=mixed) if len(mixed) else None
+        allocation = allocation._replace(points=allocation.points[units], difficulty=allocation.difficulty[units])
+        flags = {name: getattr(self, name)[units] for name in ("poor", "lost", "strayed")}
+        return self._replace(proposals=self.proposals.of(units), mixture=mixture, allocation=allocation, **flags)
+
     def _with_mixture(self, mixture: mixtures.Mixture | None) -> "Sampler":
         points = self.allocation.points
         if mixture is not None:

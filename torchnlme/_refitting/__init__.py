@@ -1,0 +1,1 @@
+"""What takes many fits: the bootstrap, profiles, resampling and the covariate search."""

@@ -1,0 +1,179 @@
+"""A refit: a climb that begins with what is known about a maximum nearby, by either kind of method."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._density.mixture_density import AnyModelDensity
+from .._estimators import plateaus
+from .._estimators.approximate import Approximated
+from .._estimators.estimate import Estimate
+from .._estimators.landscape import Spot
+from .._estimators.method import Method
+from .._estimators.newton import Flatness, Quadratic
+from .._estimators.posterior import up_to_the_edges, with_prior
+from .._estimators.refine import Refinement
+from .._estimators.run import run_approximation, run_saem
+from .._estimators.settings import SAEM
+from .._progress import Progress
+from .._samplers.importance import Derivatives
+from .._samplers.retries import reliable_integral
+from .._samplers.sampler import Sampler
+
+_LONGEST_LEAP = 3.0  # Standard errors for the root of each coordinate, over which a quadratic is worth following.
+_MOST_ESTIMATES = 8  # For an accurate height. Each has up to four times the points of the last.
+_SPARE = 0.5  # Of the spare draws, or 4,096 for each subject: the most that one of them may take.
+
+
+class Footing(NamedTuple):
+    """What is known at one theta. It is of the likelihood alone."""
+
+    theta: Tensor
+    modes: Tensor
+    sampler: Sampler | None  # For the exact likelihood.
+    each_score: Tensor  # `[subjects, theta]`
+    information: np.ndarray
+
+    def of(self, density: AnyModelDensity, subjects: Tensor) -> "Footing":
+        """For some of the density's subjects, which may come more than once. The information stays as it is."""
+        units = density.units(subjects)
+        sampler = self.sampler and self.sampler.of(units)
+        return self._replace(modes=self.modes[units], sampler=sampler, each_score=self.each_score[subjects])
+
+    def derivatives(self) -> Derivatives:
+        scores, silent = self.each_score.numpy(), np.zeros_like(self.information)
+        return Derivatives(
+            score=scores.sum(0),
+            score_noise=silent,
+            outer=scores.T @ scores,
+            complete=(scores**2).sum(0),
+            information=self.information,
+            information_noise=silent[None],
+        )
+
+
+class Top(NamedTuple):
+    """Where a climb ended."""
+
+    estimate: Estimate
+    footing: Footing | None  # None after a whole search.
+
+
+def _method(density: AnyModelDensity, method: str, generator: torch.Generator, move: bool) -> Method[Any]:
+    if method == "saem":
+        return Refinement(density, generator, move, lean=True)
+    return Approximated(density, method, generator, move, lean=move)
+
+
+def _finished(climber: Method[Any], state: Any) -> Any:
+    while not state.finished:
+        state = climber.step(state)
+    return state
+
+
+def _footing(climber: Method[Any], state: Any) -> Footing:
+    position = climber.position(state)
+    if isinstance(climber, Approximated):
+        return Footing(position.theta, position.modes, None, state.point.each_score, state.information)
+    integral = state.pooled
+    return Footing(position.theta, position.modes, state.sampler, integral.each_score, integral.information)
+
+
+def measure(density: AnyModelDensity, method: str, modes: Tensor, generator: torch.Generator) -> Footing:
+    """At the density's start."""
+    climber = _method(density, method, generator, move=False)
+    return _footing(climber, _finished(climber, climber.begin(density.coordinates.start, modes)))
+
+
+def glance(density: AnyModelDensity, method: str, known: Footing, generator: torch.Generator) -> Footing:
+    """The same from a footing at that theta, whose scores and information are not used; and with any accuracy."""
+    climber = _method(density, method, generator, move=False)
+    state = _begun(climber, density, known, known.theta)
+    return _footing(climber, _finished(climber, state) if isinstance(climber, Approximated) else state)
+
+
+def _begun(climber: Method[Any], density: AnyModelDensity, known: Footing, theta: Tensor) -> Any:
+    if isinstance(climber, Approximated):
+        return climber.begin_near(Spot(known.theta, known.modes), known.information, theta)
+    assert isinstance(climber, Refinement)
+    if known.sampler is None:
+        return climber.begin(theta, known.modes)
+    return climber.begin_near(_sampler_at(density, known, theta), theta)
+
+
+def _sampler_at(density: AnyModelDensity, known: Footing, theta: Tensor) -> Sampler:
+    assert known.sampler
+    return known.sampler.moved(density, known.theta, theta)._replace(spent=0.0, estimates=0)
+
+
+def leap(density: AnyModelDensity, known: Footing) -> Tensor:
+    """Newton's step from the footing, which costs nothing."""
+    likelihood, coordinates = known.derivatives(), density.coordinates
+    if not np.isfinite(likelihood.information + likelihood.outer).all():
+        return known.theta
+    prior = density.prior.near(known.theta, likelihood.score)
+    quadratic = Quadratic(with_prior(likelihood, prior), density.n_subjects, Flatness(noise_is_final=True))
+    informed = known.sampler.informed(density) if known.sampler and density.dimension else np.ones(density.dimension)
+    reach, radius = coordinates.reach_at(known.theta, informed), _LONGEST_LEAP * math.sqrt(len(known.theta) + 1)
+    return density.prior.within(known.theta + torch.from_numpy(up_to_the_edges(quadratic, reach + 1e-300, radius, prior)))
+
+
+def climb(
+    density: AnyModelDensity, method: str, known: Footing, generator: torch.Generator, start: Tensor | None = None
+) -> Top:
+    """To the nearest maximum, to within the tolerance of any fit. It begins at `start`, or else after a leap."""
+    climber = _method(density, method, generator, move=True)
+    state = _begun(climber, density, known, leap(density, known) if start is None else start)
+    if not math.isfinite(climber.position(state).height):
+        state = _begun(climber, density, known, known.theta)
+    state = _finished(climber, state)
+    if not math.isfinite(climber.position(state).height):
+        return Top(Estimate.unfinished(density, (known.theta,), None, "its likelihood cannot be computed"), None)
+    return Top(climber.conclude(state), _footing(climber, state))
+
+
+def height(density: AnyModelDensity, estimate: Estimate) -> float:
+    """With the log prior; -inf if there is none."""
+    return float(np.nan_to_num(estimate.loglik + density.prior(estimate.theta), nan=-math.inf, neginf=-math.inf))
+
+
+def refit(
+    density: AnyModelDensity, method: str, known: Footing, generator: torch.Generator, start: Tensor | None = None
+) -> Top:
+    """A climb, and the search's tests of its maximum. If either fails, a whole search from the density's start."""
+    top = climb(density, method, known, generator, start)
+    estimate, higher = top.estimate, None
+    if not estimate.failure:
+        estimate, higher, _ = plateaus.tested(density, estimate, estimate.centre)
+    if not estimate.failure and higher is None:
+        return top._replace(estimate=estimate)
+    seed, silent = int(torch.randint(2**62, (), generator=generator)), Progress(False)
+    if method == "saem":
+        searched = run_saem(density, SAEM(), seed, silent)
+    else:
+        searched = run_approximation(density, method, True, seed, silent, None)
+    if searched.interrupted:
+        raise KeyboardInterrupt
+    better = not searched.failure or height(density, searched) > height(density, estimate)
+    return Top(searched, None) if better else top._replace(estimate=estimate)
+
+
+def likelihood_at(
+    density: AnyModelDensity, method: str, known: Footing, theta: Tensor, generator: torch.Generator, se: float
+) -> tuple[float, float]:
+    """The log likelihood and its Monte Carlo error, which is at most `se` if that can be afforded."""
+    if method != "saem":
+        return Approximated(density, method, generator).at(theta, Spot(known.theta, known.modes)).loglik, 0.0
+    sampler = _sampler_at(density, known, theta) if known.sampler else Sampler.at_first(density, theta, known.modes, generator)
+    most = max(_SPARE * density.cost.spare_draws, 4096 * density.n_units)
+    for _ in range(_MOST_ESTIMATES):
+        spent = sampler.spent
+        integral, sampler = reliable_integral(density, sampler, theta, generator, None, information=False)
+        if not integral.loglik_variance > se**2 or sampler.spent - spent > most:
+            break
+        factor = min(2 * integral.loglik_variance / se**2, 4**sampler.rate)
+        sampler = sampler._replace(allocation=sampler.allocation.with_more_points(density, (factor, 0), sampler.rate, 2**16))
+    return integral.loglik, math.sqrt(integral.loglik_variance)
