@@ -1,11 +1,13 @@
 """Two processes over gloo, on the loopback address."""
 
+import itertools
 import os
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from estimators.test_networks import PRIORS, SPELLINGS, additive, study
@@ -119,3 +121,24 @@ nlme.fit(Oral(), frame)
     (output, status), (_, killed) = run_both(tmp_path, code)
     assert (status, killed) == (1, 9)
     assert "Another process has died" in output
+
+
+def test_refits_are_shared_out_and_give_the_answer_of_one_process(tmp_path):
+    code = """
+from torchnlme._refitting import bootstrap
+usual, done = bootstrap._Replicates.__call__, []
+bootstrap._Replicates.__call__ = lambda self, number: done.append(number) or usual(self, number)
+frame["z"] = frame["id"] % 3
+nlme.fit(Oral(), frame, distributed=False).bootstrap(19, checkpoint="state").estimates.to_pickle(f"boot{rank}")
+nlme.search_covariates(Oral(), frame, {"V": ["z"], "k": ["z"]}, forward=0.99).steps.to_pickle(f"steps{rank}")
+assert done == list(range(rank, 19, 2)), done
+"""
+    results = run_both(tmp_path, code)
+    assert [status for _, status in results] == [0, 0], results
+    frame = oral_data(41).assign(z=lambda rows: rows["id"] % 3)
+    alone = {
+        "boot": nlme.fit(Oral(), frame).bootstrap(19).estimates,
+        "steps": nlme.search_covariates(Oral(), frame, {"V": ["z"], "k": ["z"]}, forward=0.99).steps,
+    }
+    for name, rank in itertools.product(alone, range(2)):
+        pd.testing.assert_frame_equal(pd.read_pickle(tmp_path / f"{name}{rank}"), alone[name])

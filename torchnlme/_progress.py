@@ -26,7 +26,7 @@ class Progress:
         if self._bar is None:
             from tqdm import tqdm
 
-            self._bar = tqdm(total=1, leave=False, bar_format="{desc} |{bar:20}| step {n}, {elapsed}")
+            self._bar = tqdm(desc=status, total=1, leave=False, bar_format="{desc} |{bar:20}| step {n}, {elapsed}")
         self._bar.total = self._done + (3 if left is None else left)
         self._bar.set_description_str(status, refresh=False)
         self._bar.update(self._done - self._bar.n)

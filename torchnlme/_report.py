@@ -5,7 +5,7 @@ import html
 import io
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -22,10 +22,13 @@ from ._version import __version__
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from ._refitting.shown import Shown
+
 _MOST_SUBJECTS, _MOST_ROWS = 1000, 20_000  # in the plots
 _MOST_SUBJECTS_WITH_EVENTS = 300  # Events are simulated one subject and replicate at a time.
 _REPLICATES = 200
 _SHOWN_ROWS, _SHOWN_COLUMNS = 50, 40
+_OF_REFITS = ("covariates", "chosen", "profile", "profile_curves", "bootstrap", "resample")
 _FORMULA = re.compile(r"[\t\r\n]|\s*[-=+@＝＋－＠]")
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _STYLE = """
@@ -119,6 +122,8 @@ def _plots(fit: Fit) -> Iterator[tuple[str, str]]:
         "Convergence": plot.convergence,
         "Individual fits": plot.individuals,
     }
+    if "coefficient" in fit._summary.kinds:
+        everyone["Covariate effects"] = plot.forest
     sampled: dict[str, Callable[[Fit], Figure]] = {
         "Observed against predicted": plot.predictions,
         "Residuals": plot.residuals,
@@ -136,6 +141,22 @@ def _plots(fit: Fit) -> Iterator[tuple[str, str]]:
             counts = part._summary.n_subjects, fit._summary.n_subjects
             content += _note("Drawn from a random sample of {:,} of the {:,} subjects.".format(*counts))
         yield name, content
+
+
+def _refit_section(result: "Shown") -> str:
+    from . import plot
+
+    parts, plots = [f'<div class="wide">{result._repr_html_()}</div>'], {result._title: result.plot}
+    if chosen := getattr(result, "fit", None):
+        parts.append(f'<div class="wide">{display.as_html(chosen)}</div>')
+        parts.append(_note("Any profiles, bootstrap or resampling below are of this model. The rest is of the first."))
+        plots["Covariate effects"] = lambda: plot.forest(chosen)
+    for name, draw in plots.items():
+        try:
+            parts.append(_image(draw(), name))
+        except ValueError as error:
+            parts.append(_left_out(error))
+    return "".join(parts)
 
 
 def _correlations(fit: Fit) -> str:
@@ -164,7 +185,20 @@ def _page(fit: Fit, sections: dict[str, str]) -> str:
     )
 
 
-def write_report(fit: Fit, folder: Path) -> None:
+def _write_refits(refits: Sequence["Shown"], folder: Path) -> list[str]:
+    """Gives their items in the list of files."""
+    for name in _OF_REFITS:
+        (folder / f"{name}.csv").unlink(missing_ok=True)
+    items = []
+    for each in refits:
+        folder.mkdir(exist_ok=True)
+        for name, table in each._files().items():
+            _write_csv(table, folder / name, index=table.index.name is not None)
+            items.append(f"<li><code>{folder.name}/{name}</code>: from the section {each._title}</li>")
+    return items
+
+
+def write_report(fit: Fit, folder: Path, refits: Sequence["Shown"] = ()) -> None:
     """Write `estimates.csv`, the other tables, and `report.html`. What does not apply is left out, with the reason."""
     folder.mkdir(parents=True, exist_ok=True)
     _write_csv(fit.estimates, folder / "estimates.csv")
@@ -185,9 +219,11 @@ def write_report(fit: Fit, folder: Path) -> None:
             continue
         _write_csv(table, folder / name, index=name != "residuals.csv")
         files.append(f"<li><code>{name}</code>: {meaning}</li>")
+    files += _write_refits(refits, folder / "refits")
     sections = {
         "Estimates": f'<div class="wide">{display.as_html(fit)}</div>',
         "Correlation of the estimates": _correlations(fit),
+        **{each._title: _refit_section(each) for each in refits},
         **dict(_plots(fit)),
         "Individual parameters": _table(fit.individual, ".4g", "individual.csv"),
         "Files": f"<ul>{''.join(files)}</ul>",

@@ -35,6 +35,15 @@ def _add_fitting(command: argparse.ArgumentParser) -> None:
     add("--device", type=_device, help="such as cuda; the CPU by default")
     add("--dtype", default="float64", choices=["float64", "float32"])
     add("--checkpoint", type=Path, metavar="FILE", help="keep the state here, and resume from it")
+    add = command.add_argument_group("after the fit").add_argument
+    add("--covariate", action="append", metavar="PARAMETERS=TERM", help="a candidate, such as CL,V=log(wt/70)")
+    add("--forward", type=float, default=0.05, metavar="P", help="the p-value at which a candidate is added")
+    add("--backward", type=float, default=0.01, metavar="P", help="and that at which it is taken out")
+    add("--criterion", choices=["lrt", "bicc"], default="lrt", help="by which candidates are judged")
+    add("--profile", nargs="*", metavar="NAME", help="profile these parameters, or all")
+    add("--bootstrap", type=int, metavar="REPLICATES")
+    add("--by", action="append", metavar="COLUMN", help="stratify the bootstrap")
+    add("--resample", type=int, metavar="DRAWS", help="sampling importance resampling")
 
 
 def parser() -> argparse.ArgumentParser:

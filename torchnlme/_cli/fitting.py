@@ -2,15 +2,21 @@
 
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
 from .._density import ranks
+from .._errors import ModelError
+from .._estimators.estimate import INTERRUPTED
 from .._fitting import fit
 from .._results.fit import Fit
 from .arguments import NOT_CONVERGED
 from .inputs import is_stream, load_data, load_model, priors_in, read_stream, refuse_reading_options, run_file
+from .refitting import refits
+
+if TYPE_CHECKING:
+    from .._refitting.shown import Shown
 
 _TABLES = ("estimates", "individual", "history", "covariance", "residuals")
 _RESULTS = ("model.fit", "report.html", *(f"{name}.csv" for name in _TABLES))
@@ -36,12 +42,25 @@ def _say(text: object) -> None:
         print(text, flush=True)
 
 
-def _keep(result: Fit, out: Path | None) -> None:
-    if out:
-        from .._report import write_report
+def _finish(result: Fit, arguments: Namespace, out: Path | None) -> None:
+    """Show the fit, run what is to follow it, and write all that is done, however that ends."""
+    _say(result)
+    done: list[Shown] = []
+    try:
+        for each in () if result._summary.failure.startswith(INTERRUPTED) else refits(result, arguments):
+            done.append(each)
+            chosen = getattr(each, "fit", result)
+            _say(f"\n{each}" + f"\n\n{chosen}" * (chosen is not result))
+            if each.partial:
+                break
+    except ValueError as error:
+        raise ModelError(str(error)) from None
+    finally:
+        if out:
+            from .._report import write_report
 
-        result.save(out / "model.fit")
-        write_report(result, out)
+            result.save(out / "model.fit")
+            write_report(result, out, done)
 
 
 def _fit_model(arguments: Namespace, out: Path | None) -> list[Fit]:
@@ -49,8 +68,7 @@ def _fit_model(arguments: Namespace, out: Path | None) -> list[Fit]:
     model, priors = load_model(arguments.model, names), priors_in(names, arguments.model, arguments.priors)
     data = load_data(arguments.data, arguments.read)
     result = fit(model, data, arguments.method or "saem", priors=priors, **_options(arguments))
-    _say(result)
-    _keep(result, out)
+    _finish(result, arguments, out)
     return [result]
 
 
@@ -63,12 +81,14 @@ def _run_stream(arguments: Namespace, out: Path | None) -> list[Fit]:
     output = Output(study, out, _RESULTS, arguments.overwrite) if out else None
     try:
         for number, run in enumerate(study._runs(arguments.method, _options(arguments)), 1):
-            for _, result in run.fits[-1:]:
-                _say(result if number == 1 else f"Subproblem {number}: OFV {result.ofv:.3f}")
-                _keep(result, out if number == 1 else None)
-                failed += [result] * (not result.converged)
             if output:
                 output.add(run)
+            for _, result in run.fits[-1:]:
+                failed += [result] * (not result.converged)
+                if number == 1:
+                    _finish(result, arguments, out)
+                else:
+                    _say(f"Subproblem {number}: OFV {result.ofv:.3f}")
             if run.interrupted:
                 break
     finally:

@@ -15,6 +15,7 @@ class Cost(NamedTuple):
     spare_calls: float = 400  # and likewise the calls, however few draws each has.
     free_draws: int = 4  # For each subject of a small study, as many as cost little more than one.
     warm_steps: int = 50  # As many as a search for a mode is worth, if it starts from the last one.
+    repeated: bool = False  # Whether the same work comes hundreds of times, so that any setting up pays.
 
     def share(self, draws: float, calls: float) -> float:
         """Of those few seconds, that this work takes."""

@@ -51,6 +51,9 @@ class Declarations:
                 expanded[term] = declared.covariates.get(term, start)
         return expanded
 
+    def term_values(self, term: str) -> np.ndarray:
+        return self._terms[term]
+
     def _add_coefficients(self, owner: str, starts: dict[str, float], random: bool) -> dict[int, int]:
         columns = {term: number for number, term in enumerate(self._terms)}
         return {

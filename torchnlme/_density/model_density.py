@@ -177,7 +177,7 @@ class ModelDensity(Density):
         for member in self.members:
             other = copy.copy(member)
             other.cost = member.cost
-            Density.__init__(other, self.labels[chosen.numpy()], self.device, self.dtype)  # type: ignore[index]
+            Density.__init__(other, self.records.ids[table.subjects], self.device, self.dtype)
             other.table, other.cells, other.coordinates, other._expanded = table, cells, population, None
             other._compiled, other._members = member._compiled and member._compiled.on(table, cells), members
             vars(other).pop("normal_effects", None)

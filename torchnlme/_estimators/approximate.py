@@ -208,8 +208,8 @@ class Approximated:
         """With the modes and the information of a maximum nearby."""
         state = self._begun(self.at(theta, near))
         size = np.sqrt(np.abs(information.diagonal())) + 1e-150
-        definite = np.isfinite(information).all() and np.linalg.eigvalsh(information / np.outer(size, size)).min(initial=1) > _DEFINITE
-        return state._replace(information=information) if definite else state
+        least = np.linalg.eigvalsh(np.nan_to_num(information / np.outer(size, size))).min(initial=1)
+        return state._replace(information=information) if least > _DEFINITE else state
 
     def _begun(self, point: Point) -> State:
         theta, corners = point.theta, np.zeros(self.count, dtype=bool)

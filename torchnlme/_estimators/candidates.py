@@ -75,7 +75,9 @@ def lies_at_twin(coordinates: Coordinates, theta: Tensor, original: Tensor, twin
 
 def are_twins(coordinates: Coordinates, one: Candidate, other: Candidate) -> bool:
     pairs = (one, other), (other, one)
-    return any(lies_at_twin(coordinates, b.position.theta, a.position.theta, twin) for a, b in pairs for twin in a.twins or ())
+    return any(
+        lies_at_twin(coordinates, b.position.theta, a.position.theta, twin) for a, b in pairs for twin in a.twins or ()
+    )
 
 
 def choose(coordinates: Coordinates, candidates: tuple[Candidate, ...]) -> int:

@@ -97,6 +97,13 @@ def is_worth_a_step(remaining: float, noise: float) -> bool:
     return noise <= _LARGE_NOISE or remaining > _SIGNAL_IF_LARGE * noise
 
 
+def left_after_a_step(evidence: Evidence, n_subjects: int) -> float:
+    """About how far the maximum would be after Newton's step: by the third derivative, and the information's noise."""
+    _, pooled, quadratic, regular = evidence
+    remaining = quadratic.remaining()
+    return remaining * (_CUBIC / n_subjects**0.5 * remaining + quadratic.se_noise(regular, pooled.information_noise))
+
+
 def is_out_of_reach(density: Density, sampler: Sampler, remaining: float, noise: float) -> bool:
     """Whether the maximum is lost in noise, after long work, and the tolerance would need hours more."""
     long = max(_LONG * density.cost.spare_draws, _LONG_FOR_EACH * density.n_units)

@@ -14,7 +14,7 @@ _CHANGE = 0.1  # About how much a standard error changes, relatively, over a ste
 _DISAGREEMENT, _NEGLIGIBLE = 5.0, 0.01  # Monte Carlo errors and standard errors, by which two estimates may differ.
 
 
-def _carried(density: Density, old: Integral, new: Integral, step: np.ndarray) -> Integral:
+def carried_over(density: Density, old: Integral, new: Integral, step: np.ndarray) -> Integral:
     """The old likelihood and score over the step, by the trapezoid rule, with the information's error added."""
     change = -(old.information + new.information) @ step / 2
     errors = np.concatenate([old.information_noise, new.information_noise]) @ step / 2
@@ -70,7 +70,7 @@ def pooled(
     covariance = quadratic.covariance
     if quadratic.in_standard_errors(step) > _NEAR:
         return new
-    old = _carried(density, old, new, step)
+    old = carried_over(density, old, new, step)
     spread = np.sqrt(np.abs((covariance @ (old.score_noise + new.score_noise) @ covariance).diagonal()))
     if (np.abs(covariance @ (new.score - old.score)) > _DISAGREEMENT * spread + _NEGLIGIBLE * quadratic.se).any():
         return new

@@ -20,7 +20,7 @@ from .effort import Effort, Evidence
 from .estimate import NOISE_TOLERANCE, STEP_TOLERANCE, Estimate, shortfall
 from .method import Position
 from .newton import Flatness, Quadratic
-from .pooling import pooled
+from .pooling import carried_over, pooled
 from .posterior import held_by, up_to_the_edges, with_prior
 from .trust import Region
 
@@ -29,6 +29,7 @@ _MOST_ESTIMATES = 200  # Far more than any climb that converges has needed.
 _PATIENCE = 25  # Estimates, after which a poor proposal is no longer waited for.
 _EXACT_TOLERANCE = 1e-4  # standard errors. Without noise, Newton's last steps cost next to nothing.
 _NEAR, _NEAR_A_BOUND = 0.25, 0.5  # standard errors, within which jumps and bounds are looked for
+_CLEAR_OF_ZERO = 1.5  # Standard errors. Nearer to zero, the likelihood is far from quadratic in an SD.
 _SIGNIFICANT = 3.0  # Monte Carlo errors
 # The step, in standard errors, over which the information is reused. The third derivative falls as the root of the
 # number of subjects, so the step is given for two numbers of them, and is in proportion between.
@@ -148,9 +149,30 @@ class Refinement:
         lost_in_noise = planned.exhausted and noise > NOISE_TOLERANCE and remaining < _SIGNIFICANT * noise
         if accurate and (arrived or lost_in_noise):
             return self._finished_if_corners_hold(state)
+        regular = not (problems or state.pooled.poor) and noise <= NOISE_TOLERANCE
+        if self._lean and self._move and regular and (last := self._last_step(state, evidence, prior)):
+            return last
         if effort.is_out_of_reach(density, sampler, remaining, noise):
             return state._replace(finished=True, abandoned=True)
         return self._advanced(state, evidence, prior)
+
+    def _last_step(self, state: State, evidence: Evidence, prior: Near) -> State | None:
+        """After Newton's step, with no estimate at its end, if that is sure to be well within the tolerance."""
+        density, quadratic = self._density, evidence.quadratic
+        step = quadratic.covariance @ evidence.pooled.score
+        sds = np.array([entry.is_signed_sd for entry in density.coordinates.free], dtype=bool)
+        near_zero = sds & (state.theta.abs().cpu().numpy() < _CLEAR_OF_ZERO * quadratic.se)
+        smooth = quadratic.concave and not (quadratic.doubtful or near_zero.any() or state.region.rejections)
+        within = ((step > prior.lowest) & (step < prior.highest)).all() and state.remaining < _NEAR
+        if not (smooth and within and effort.left_after_a_step(evidence, density.n_subjects) < STEP_TOLERANCE / 2):
+            return None
+        theta = state.theta + state.theta.new_tensor(step)
+        there = carried_over(density, state.pooled, state.pooled, step)
+        if prior.gradient.any():  # A prior may be much further from quadratic than the likelihood is.
+            after = Quadratic(self._posterior(state.edges, theta, there)[0], density.n_subjects, Flatness())
+            if not (after.concave and after.remaining() < STEP_TOLERANCE / 2):
+                return None
+        return state._replace(path=(*state.path, theta), latest=there, pooled=there, finished=True)
 
     def _revised(self, state: State, quadratic: Quadratic, arrived: bool) -> tuple[State, bool]:
         """Near the maximum, look for what the estimates so far did not allow for. Also gives whether there is any."""

@@ -13,27 +13,37 @@ from .study import require_fit
 _MOST_PANELS = 24
 
 
+def chosen_parameters(fit: Fit, parameters: str | Sequence[str] | None) -> tuple[list[str], str]:
+    """Rows of the estimates, one for each panel; and a note if there are more."""
+    known, note = fit.estimates.index, ""
+    if parameters is None:
+        free = list(known[~(fit._summary.fixed | fit._summary.weights)])
+        names = free[:_MOST_PANELS]
+        note = f"The first {len(names)} of {len(free)} parameters" * (len(free) > len(names))
+    else:
+        names = [parameters] if isinstance(parameters, str) else list(parameters)
+    for name in names:
+        if name not in known:
+            raise ValueError(f"There is no parameter {name!r}. Choose from {listed(known, 40)}.")
+    if not names:
+        raise ValueError(f"There is no free parameter to plot. Name some of {listed(known)}.")
+    return names, note
+
+
+def columns_for(count: int) -> int:
+    return 3 if count in (5, 6, 9) else 4
+
+
 def convergence(fit: Fit, parameters: str | Sequence[str] | None = None) -> Figure:
     """Each estimate against the iteration.
 
     `parameters` are rows of `fit.estimates`; by default, the first 24 that are not fixed.
     """
     require_fit(fit)
-    history, note = fit.history, ""
     if not fit._summary.moved:
         raise ValueError("nlme.evaluate does not iterate, so there is no convergence to plot. Use nlme.fit.")
-    if parameters is None:
-        free = list(history.columns[~(fit._summary.fixed | fit._summary.weights)])
-        names = free[:_MOST_PANELS]
-        note = f"The first {len(names)} of {len(free)} parameters" * (len(free) > len(names))
-    else:
-        names = [parameters] if isinstance(parameters, str) else list(parameters)
-    for name in names:
-        if name not in history:
-            raise ValueError(f"There is no parameter {name!r}. Choose from {listed(history.columns, 40)}.")
-    if not names:
-        raise ValueError(f"There is no free parameter to plot. Name some of {listed(history.columns)}.")
-    columns = 3 if len(names) in (5, 6, 9) else 4
+    history, (names, note) = fit.history, chosen_parameters(fit, parameters)
+    columns = columns_for(len(names))
     figure, axes = panels(len(names), columns, 2.4, 1.9)
     for position, (each, name) in enumerate(zip(axes, names)):
         each.axhline(history[name].iloc[-1], color=GREY, linewidth=0.8, linestyle="--")

@@ -21,7 +21,7 @@ from .._native.state import leaving_torch_as_found
 from .._results.display import METHODS
 from .._results.fit import Fit
 from .._results.summary import problems_by_name
-from .climbing import Footing, climb, height, refit
+from .climbing import climb, height, refit
 from .family import Family, refitting
 from .sample import Bootstrap
 
@@ -38,7 +38,7 @@ class Replicate(NamedTuple):
 
 
 def _strata(records: Records, by: str | list[str] | None) -> list[np.ndarray]:
-    """The subjects of each, by their place in the records. They are sorted, so that the file's order does not matter."""
+    """The subjects of each, by their place in the records. They are sorted, so the file's order does not matter."""
     order, keys = np.argsort(records.ids, kind="stable"), [np.zeros(len(records.ids))]
     for name in [by] if isinstance(by, str) else by or ():
         column = records.column(name)
@@ -49,7 +49,7 @@ def _strata(records: Records, by: str | list[str] | None) -> list[np.ndarray]:
     labels = np.unique(keys, axis=1, return_inverse=True)[1].reshape(-1)[order]
     strata = [order[labels == label] for label in range(labels.max() + 1)]
     if by and (small := sum(len(each) for each in strata if len(each) < _SMALL_STRATUM)) > len(order) / 10:
-        warn(f"{small} subjects are in strata of under {_SMALL_STRATUM}, which makes the intervals too narrow.", FitWarning)
+        warn(f"{small} subjects are in strata of under {_SMALL_STRATUM}, so the intervals are too narrow.", FitWarning)
     return strata
 
 
@@ -84,9 +84,10 @@ class _Replicates:
         subjects = torch.from_numpy(np.repeat(np.arange(len(counts)), counts))
         density = over_classes(family.first.of_subjects(subjects))
         density.prior = family.density.prior
-        known: Footing = family.footing.of(family.density, subjects)
+        known = family.footing.of(family.density, subjects)
         found = [refit(density, family.method, known, generator).estimate]
-        found += [climb(density, family.method, known._replace(sampler=None), generator, each).estimate for each in self._rivals]
+        for rival in self._rivals:
+            found.append(climb(density, family.method, known._replace(sampler=None), generator, rival).estimate)
         return max(found, key=lambda each: (each is found[0] or not each.failure, height(density, each)))
 
     def __call__(self, number: int) -> Replicate:
@@ -111,7 +112,8 @@ def _notes(replicates: list[Replicate]) -> tuple[list[str], list[str]]:
     unused = [f"{count} {what}" for what, count in counts.items() if count]
     left_out = [f"Of {len(replicates)} replicates, {listed(unused)}. The intervals leave those out; see `marks`."]
     problems = Counter(pair for each in replicates if not each.failure for pair in each.problems.items())
-    return left_out * bool(unused), [f"In {count} of them {name} {phrase}." for (name, phrase), count in problems.items()]
+    others = [f"In {count} of the replicates, {name} {phrase}." for (name, phrase), count in problems.items()]
+    return left_out * bool(unused), others
 
 
 @leaving_torch_as_found
@@ -126,8 +128,7 @@ def bootstrap(
 ) -> Bootstrap:
     numbers, strata = range(check_count(replicates, "replicates", 1)), _strata(fit._origin.records, by)
     with refitting(fit, ("bootstrap", by), seed, progress, checkpoint, distributed) as (family, jobs):
-        work = _Replicates(family, strata)
-        partial = jobs.were_stopped(lambda: jobs.map(work, numbers, "bootstrap"))
+        partial = jobs.were_stopped(lambda: jobs.map(_Replicates(family, strata), numbers, "bootstrap"))
     done: list[Replicate] = [jobs.done[number] for number in numbers if number in jobs.done]
     summary, (left_out, problems) = fit._summary, _notes(done)
     within = f", within strata of {by if isinstance(by, str) else listed(by)}" if by else ""

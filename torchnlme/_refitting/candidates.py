@@ -5,12 +5,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from .._data import Records
 from .._errors import DataError, ModelError, listed
 from .._model.mixture import Mixture
 from .._model.model import Model, individual_parameters, mixtures
-from .._model.parameters import Individual
+from .._model.parameters import Individual, fixed
 from .._model.terms import Term
 
 _COLLINEAR = 1e-7  # What is left of a term beside the others, as a share of its spread.
@@ -32,7 +33,8 @@ def _owners(model: Model) -> dict[str, Individual | Mixture]:
 def _by_subject(text: str, records: Records, levels: dict[str, list[str]]) -> dict[str, np.ndarray]:
     terms = Term(text).expand(records, levels)
     for values in terms.values():
-        records.refuse(values != values[records.first_rows][records.subject], f"{text!r} changes within the subject.")
+        changes = values != values[records.first_rows][records.subject]
+        records.refuse(changes, f"{text!r} changes within the subject. Give it one value, such as the first.")
     return {name: values[records.first_rows] for name, values in terms.items()}
 
 
@@ -69,10 +71,10 @@ def collinear(candidate: Candidate, model: Model, records: Records) -> str:
     columns = np.stack([*present.values(), *candidate.terms.values()], 1)
     columns = columns - columns.mean(0)
     columns /= np.linalg.norm(columns, axis=0).clip(min=1e-300)
-    old, whole = (np.linalg.matrix_rank(part, _COLLINEAR) if part.size else 0 for part in (columns[:, : len(present)], columns))
-    if whole == old + len(candidate.terms):
+    old, new = np.split(columns, [len(present)], 1)
+    weights = np.linalg.pinv(old, _COLLINEAR) @ new
+    if np.linalg.matrix_rank(new - old @ weights, _COLLINEAR) == len(candidate.terms):
         return ""
-    weights = np.linalg.lstsq(columns[:, : len(present)], columns[:, len(present) :], rcond=None)[0]
     involved = [name for name, row in zip(present, weights) if np.abs(row).max() > 1e-4]
     return f"It is collinear with {listed(involved)}, which {candidate.parameter} has."
 
@@ -83,15 +85,22 @@ def with_terms(model: Model, added: Iterable[Candidate]) -> Model:
     for candidate in added:
         owner = _owners(model)[candidate.parameter]
         start = [0.0] * (len(owner.shares) - 1) if isinstance(owner, Mixture) else 0.0
-        owner.covariates = dict.fromkeys(candidate.terms, start) | owner.covariates  # type: ignore[assignment]
+        owner.covariates = owner.covariates | dict.fromkeys(candidate.terms, start)  # type: ignore[assignment]
         owner._levels = owner._levels | candidate.levels
     return model
 
 
-def without_terms(model: Model, candidate: Candidate) -> Model:
+def without_terms(model: Model, removed: Iterable[Candidate]) -> Model:
+    """A copy, in which their mean effects have gone into the typical values."""
     model = copy.deepcopy(model)
-    owner = _owners(model)[candidate.parameter]
-    for term in candidate.terms:
-        del owner.covariates[term]
-    owner._levels = {name: levels for name, levels in owner._levels.items() if any(term.startswith(f"{name}=") for term in owner.covariates)}
+    for candidate in removed:
+        owner = _owners(model)[candidate.parameter]
+        coefficients = [owner.covariates.pop(term) for term in candidate.terms]
+        if isinstance(owner, Individual) and not isinstance(owner.value, fixed):
+            shift = np.dot(coefficients, [values.mean() for values in candidate.terms.values()])
+            moved = float(owner._link.to_natural(torch.tensor(owner._link.to_line(owner.value) + shift)))
+            lower, upper = max(owner.bounds[0], owner._link.lower), min(owner.bounds[1], owner._link.upper)
+            owner.value = moved if lower < moved < upper else owner.value
+        columns = {term.partition("=")[0] for term in owner.covariates}
+        owner._levels = {name: levels for name, levels in owner._levels.items() if name in columns}
     return model

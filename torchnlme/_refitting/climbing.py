@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._density.coordinates import Coordinates
 from .._density.mixture_density import AnyModelDensity
 from .._estimators import plateaus
 from .._estimators.approximate import Approximated
@@ -18,14 +19,17 @@ from .._estimators.posterior import up_to_the_edges, with_prior
 from .._estimators.refine import Refinement
 from .._estimators.run import run_approximation, run_saem
 from .._estimators.settings import SAEM
+from .._model.links import LOG
 from .._progress import Progress
 from .._samplers.importance import Derivatives
 from .._samplers.retries import reliable_integral
 from .._samplers.sampler import Sampler
 
-_LONGEST_LEAP = 3.0  # Standard errors for the root of each coordinate, over which a quadratic is worth following.
+_LEAST_RATIO = 0.2  # Of a variance after a leap, to that before it.
+_LONGEST_LEAP = 5.0  # Standard errors for the root of each coordinate, over which a quadratic is worth following.
 _MOST_ESTIMATES = 8  # For an accurate height. Each has up to four times the points of the last.
-_SPARE = 0.5  # Of the spare draws, or 4,096 for each subject: the most that one of them may take.
+_SPARE, _FOR_EACH = 0.5, 4096  # They end with one that takes this share of the spare draws, and so many a subject.
+_MOST_POINTS = 2**16
 
 
 class Footing(NamedTuple):
@@ -85,27 +89,32 @@ def _footing(climber: Method[Any], state: Any) -> Footing:
 def measure(density: AnyModelDensity, method: str, modes: Tensor, generator: torch.Generator) -> Footing:
     """At the density's start."""
     climber = _method(density, method, generator, move=False)
-    return _footing(climber, _finished(climber, climber.begin(density.coordinates.start, modes)))
+    state = _finished(climber, climber.begin(density.coordinates.start, modes))
+    if isinstance(climber, Refinement) and state.sampler.estimates > 1:
+        # The points that the first proposals needed would burden every refit.
+        state = _finished(climber, climber.begin_near(state.sampler.with_first_points(density), state.theta))
+    return _footing(climber, state)
 
 
 def glance(density: AnyModelDensity, method: str, known: Footing, generator: torch.Generator) -> Footing:
     """The same from a footing at that theta, whose scores and information are not used; and with any accuracy."""
     climber = _method(density, method, generator, move=False)
-    state = _begun(climber, density, known, known.theta)
+    state = _begun(climber, density, known, known.theta, generator)
     return _footing(climber, _finished(climber, state) if isinstance(climber, Approximated) else state)
 
 
-def _begun(climber: Method[Any], density: AnyModelDensity, known: Footing, theta: Tensor) -> Any:
+def _begun(
+    climber: Method[Any], density: AnyModelDensity, known: Footing, theta: Tensor, generator: torch.Generator
+) -> Any:
     if isinstance(climber, Approximated):
         return climber.begin_near(Spot(known.theta, known.modes), known.information, theta)
     assert isinstance(climber, Refinement)
+    return climber.begin_near(_sampler_at(density, known, theta, generator), theta)
+
+
+def _sampler_at(density: AnyModelDensity, known: Footing, theta: Tensor, generator: torch.Generator) -> Sampler:
     if known.sampler is None:
-        return climber.begin(theta, known.modes)
-    return climber.begin_near(_sampler_at(density, known, theta), theta)
-
-
-def _sampler_at(density: AnyModelDensity, known: Footing, theta: Tensor) -> Sampler:
-    assert known.sampler
+        return Sampler.at_first(density, theta, known.modes, generator)
     return known.sampler.moved(density, known.theta, theta)._replace(spent=0.0, estimates=0)
 
 
@@ -116,9 +125,20 @@ def leap(density: AnyModelDensity, known: Footing) -> Tensor:
         return known.theta
     prior = density.prior.near(known.theta, likelihood.score)
     quadratic = Quadratic(with_prior(likelihood, prior), density.n_subjects, Flatness(noise_is_final=True))
-    informed = known.sampler.informed(density) if known.sampler and density.dimension else np.ones(density.dimension)
-    reach, radius = coordinates.reach_at(known.theta, informed), _LONGEST_LEAP * math.sqrt(len(known.theta) + 1)
-    return density.prior.within(known.theta + torch.from_numpy(up_to_the_edges(quadratic, reach + 1e-300, radius, prior)))
+    step = up_to_the_edges(quadratic, coordinates.reach.numpy(), _LONGEST_LEAP * math.sqrt(len(known.theta) + 1), prior)
+    return density.prior.within(known.theta + _in_variances(coordinates, known.theta, torch.from_numpy(step)))
+
+
+def _in_variances(coordinates: Coordinates, theta: Tensor, step: Tensor) -> Tensor:
+    """Scoring is exact in a normal sample's variance, and far from it in its SD. So SDs move as variances would."""
+    step = step.clone()
+    for position, entry in enumerate(coordinates.free):
+        if entry.is_signed_sd and abs(theta[position]) > 0:
+            ratio = 1 + 2 * step[position] / theta[position]
+            step[position] = theta[position] * (ratio.clamp(min=_LEAST_RATIO).sqrt() - 1)
+        elif entry.kind in ("omega", "error") and entry.link is LOG:
+            step[position] = (1 + 2 * step[position]).clamp(min=_LEAST_RATIO).log() / 2
+    return step
 
 
 def climb(
@@ -126,9 +146,9 @@ def climb(
 ) -> Top:
     """To the nearest maximum, to within the tolerance of any fit. It begins at `start`, or else after a leap."""
     climber = _method(density, method, generator, move=True)
-    state = _begun(climber, density, known, leap(density, known) if start is None else start)
+    state = _begun(climber, density, known, leap(density, known) if start is None else start, generator)
     if not math.isfinite(climber.position(state).height):
-        state = _begun(climber, density, known, known.theta)
+        state = _begun(climber, density, known, known.theta, generator)
     state = _finished(climber, state)
     if not math.isfinite(climber.position(state).height):
         return Top(Estimate.unfinished(density, (known.theta,), None, "its likelihood cannot be computed"), None)
@@ -167,13 +187,14 @@ def likelihood_at(
     """The log likelihood and its Monte Carlo error, which is at most `se` if that can be afforded."""
     if method != "saem":
         return Approximated(density, method, generator).at(theta, Spot(known.theta, known.modes)).loglik, 0.0
-    sampler = _sampler_at(density, known, theta) if known.sampler else Sampler.at_first(density, theta, known.modes, generator)
-    most = max(_SPARE * density.cost.spare_draws, 4096 * density.n_units)
+    sampler = _sampler_at(density, known, theta, generator)
+    most = max(_SPARE * density.cost.spare_draws, _FOR_EACH * density.n_units)
     for _ in range(_MOST_ESTIMATES):
         spent = sampler.spent
         integral, sampler = reliable_integral(density, sampler, theta, generator, None, information=False)
         if not integral.loglik_variance > se**2 or sampler.spent - spent > most:
             break
         factor = min(2 * integral.loglik_variance / se**2, 4**sampler.rate)
-        sampler = sampler._replace(allocation=sampler.allocation.with_more_points(density, (factor, 0), sampler.rate, 2**16))
+        allocation = sampler.allocation.with_more_points(density, (factor, 0), sampler.rate, _MOST_POINTS)
+        sampler = sampler._replace(allocation=allocation)
     return integral.loglik, math.sqrt(integral.loglik_variance)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
@@ -17,8 +17,9 @@ from .._results.display import METHODS
 from .._results.fit import Fit
 from .candidates import Candidate, read_candidates
 from .family import refitting
+from .judging import Rule
 from .shown import Page, Shown
-from .stepwise import Rule, Stepwise, Tried
+from .stepwise import Stepwise, Tried
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,6 +36,8 @@ class CovariateSearch(Shown):
     partial: whether Ctrl-C cut it short. `fit` is then at the last step's estimates.
     """
 
+    _title = "Covariate search"
+
     def __init__(self, base: Fit, chosen: Fit, tried: list[Tried], rule: Rule, partial: bool) -> None:
         self._base, self.fit, self._rule, self.partial = base, chosen, rule, partial
         self.steps = pd.DataFrame(tried, columns=Tried._fields).astype({"chosen": bool})
@@ -46,6 +49,9 @@ class CovariateSearch(Shown):
         from .._plots.refits import search_path
 
         return search_path(self.steps, self._base.ofv)
+
+    def _files(self) -> dict[str, pd.DataFrame]:
+        return {"covariates.csv": self.steps, "chosen.csv": self.fit.estimates}
 
     def _page(self) -> Page:
         summary, rule, steps = self._base._summary, self._rule, self.steps
@@ -65,7 +71,7 @@ def _check_rule(rule: Rule) -> None:
     if rule.criterion not in ("lrt", "bicc"):
         raise ValueError(f"criterion must be 'lrt' or 'bicc'; it is {rule.criterion!r}.")
     if not (0 < rule.forward < 1 and 0 < rule.backward <= 1):
-        raise ValueError(f"forward and backward are p-values, such as 0.05; they are {rule.forward} and {rule.backward}.")
+        raise ValueError(f"forward and backward are p-values, such as 0.05; they are {listed(rule[:2])}.")
 
 
 def _tell(search: CovariateSearch) -> None:
@@ -86,20 +92,22 @@ def search_from(
     checkpoint: str | os.PathLike[str] | None,
     distributed: bool | None,
 ) -> CovariateSearch:
+    _check_rule(rule)
     task = "covariates", [each[:2] for each in candidates], rule
     with refitting(base, task, seed, progress, checkpoint, distributed) as (family, jobs):
         stepwise = Stepwise(family, jobs, candidates, rule)
         partial = jobs.were_stopped(stepwise.run)
     place, origin, chosen = stepwise.place, base._origin, base
     if place.terms:
-        options = {"priors": origin.priors, "seed": seed, "progress": progress, "distributed": False}
-        chosen = (evaluate if partial else fit)(place.model, Data(origin.records), family.method, **options)  # type: ignore[arg-type]
+        options: dict[str, Any] = {"priors": origin.priors, "seed": seed, "progress": progress, "distributed": False}
+        chosen = (evaluate if partial else fit)(place.model, Data(origin.records), family.method, **options)
         chosen._summary.usual_kind = base._summary.usual_kind
     search = CovariateSearch(base, chosen, stepwise.tried, rule, partial)
     _tell(search)
-    gain = chosen.loglik + place.density.prior(place.footing.theta) - place.refit.height
-    if gain > _HIGHER + _SIGNIFICANT * (chosen.loglik_se + place.refit.height_se):
-        found = f"The chosen model has a maximum {gain:.1f} higher than its refit, so the search followed a lesser one."
+    last, prior = stepwise.refits[place.terms], place.density.prior
+    gain = chosen.loglik + prior.nonmems_constant() - chosen._summary.penalty / 2 - last.height
+    if gain > _HIGHER + _SIGNIFICANT * (chosen.loglik_se + last.height_se):
+        found = f"The chosen model has a maximum {gain:.1f} higher than its refit, so the search followed a lower one."
         search._notes.append(f"{found} Search again, from a model without covariates at the chosen fit's values.")
         warn(search._notes[-1], FitWarning)
     return search
@@ -127,7 +135,7 @@ def search_covariates(
 
     The other arguments are those of `fit`. Ctrl-C gives the search so far, marked as `partial`.
 
-    >>> search = nlme.search_covariates(model, data, {"CL": ["log(wt/70)", "sex"], "V": ["log(wt/70)"]})  # doctest: +SKIP
+    >>> search = nlme.search_covariates(model, data, {"CL": ["log(wt/70)", "sex"], "V": ["sex"]})  # doctest: +SKIP
     >>> search.fit, search.steps  # doctest: +SKIP
     """
     rule, records = Rule(forward, backward, criterion), as_records(data)

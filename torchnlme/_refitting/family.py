@@ -30,7 +30,7 @@ def _check_refittable(fit: Fit) -> None:
     if summary.weights.any():
         raise ModelError("A network's weights have no one maximum to refit. Compare networks by fit.held_out.")
     if summary.priors and fit._origin.priors is None:
-        raise ValueError("A saved fit does not hold its priors. Get a fit that does: nlme.fit(fit.model, data, priors=).")
+        raise ValueError("A saved fit does not hold its priors. Fit again from fit.model, with priors=.")
     if summary.n_subjects != len(fit._origin.records.ids):
         raise ValueError("This process holds only its share of the subjects. Give every process the whole data.")
     if not np.isfinite(summary.loglik):
@@ -47,6 +47,9 @@ class Family:
         self.first, self.density = self.densities(fit._origin.model)
         modes = standardised_modes(self.first, fit._summary).repeat_interleave(self.density.classes, 0)
         self.footing: Footing = measure(self.density, self.method, modes, self.generator())
+        # Only now, since a program fits no new mixture to a subject that needs one.
+        for each in (*self.first.members, self.density):
+            each.cost = each.cost._replace(repeated=True)
 
     def densities(self, model: Model) -> tuple[ModelDensity, AnyModelDensity]:
         """That of one class, and that of the whole model."""

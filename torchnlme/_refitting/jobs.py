@@ -16,7 +16,7 @@ from .._progress import Progress
 Key = TypeVar("Key", bound=Hashable)
 Result = TypeVar("Result")
 
-_FOR_EACH = 8  # Jobs for each process between two exchanges. More would even out their times, but lose more if stopped.
+_FOR_EACH = 8  # Jobs for a process between two exchanges. More would even out the times, but lose more if stopped.
 
 
 class Jobs:
@@ -31,7 +31,8 @@ class Jobs:
         shared: bool,
     ) -> None:
         self._progress, self._device, self._shared = progress, density.device, shared
-        self._rank, self._processes = (torch.distributed.get_rank(), torch.distributed.get_world_size()) if shared else (0, 1)
+        self._rank = torch.distributed.get_rank() if shared else 0
+        self._processes = torch.distributed.get_world_size() if shared else 1
         if shared and not ranks.all_equal(identity, self._device):
             raise DataError("The processes hold different fits or ask for different work. Give each the same.")
         self._checkpoint = None

@@ -35,6 +35,8 @@ class Profile(Shown):
     partial: whether Ctrl-C cut it short.
     """
 
+    _title = "Profiles"
+
     def __init__(self, fit: Fit, level: float, intervals: pd.DataFrame, curves: pd.DataFrame, partial: bool) -> None:
         self._fit, self._level, self.intervals, self.curves, self.partial = fit, level, intervals, curves, partial
         self.better: Model | None = None
@@ -46,15 +48,19 @@ class Profile(Shown):
 
         return profiles(self._fit, self.curves[self.curves["converged"]], self.intervals, self._level)
 
+    def _files(self) -> dict[str, pd.DataFrame]:
+        return {"profile.csv": self.intervals, "profile_curves.csv": self.curves}
+
     def _page(self) -> Page:
         summary, names = self._fit._summary, self.intervals.index
         wald = self._fit.intervals(self._level).loc[names]
         columns = {"Estimate": self._fit.estimates["estimate"][names]}
         columns |= {"Lower": self.intervals["lower"], "Upper": self.intervals["upper"]}
         columns |= {"Wald lower": wald["lower"], "Wald upper": wald["upper"]}
-        heading = f"{100 * self._level:g}% profile intervals of {summary.title} by {METHODS[summary.method]}"
+        heading = [f"{100 * self._level:g}% profile intervals of {summary.title} by {METHODS[summary.method]}"]
+        heading += ["They include the priors."] * bool(summary.priors)
         ends = [f"The interval of {name} {note}." for name, note in self.intervals["note"].items() if note]
-        return Page([heading, *["They include the priors."] * bool(summary.priors)], pd.DataFrame(columns), ends + self._notes)
+        return Page(heading, pd.DataFrame(columns), ends + self._notes)
 
 
 def _slots(fit: Fit, names: tuple[str, ...]) -> dict[str, int]:
@@ -122,20 +128,23 @@ def profile(
             return Walk(family, tops[key[0]], *key).run(critical)
 
         partial = jobs.were_stopped(lambda: jobs.map(work, keys, "profiles"))
-        intervals, curves, points = {}, [], []
+        intervals, curves, points, failed = {}, [], [], []
         for name, slot in slots.items():
             below, above = (jobs.done.get((slot, direction), _UNDONE) for direction in (-1, 1))
             intervals[name] = _interval(below, above)
             curves += _curve(family, name, tops[slot], below.points + above.points)
             points += below.points + above.points
+            failed += [name] * ("failed" in (below.kind, above.kind))
         better = _better(family, top, points)
     by_name = pd.DataFrame.from_dict(intervals, "index").rename_axis("parameter")
     result = Profile(fit, level, by_name, pd.DataFrame(curves), partial)
     if better:
         result.better = better[0]
-        found = f"A profile found values whose -2LL is {2 * better[1]:.2f} lower than the fit's, so the intervals do not hold."
-        result._notes.append(f"{found} Fit again from `better`, and profile that.")
+        found = f"A profile found values whose -2LL is {2 * better[1]:.2f} lower than the fit's."
+        result._notes.append(f"{found} The intervals do not hold: fit again from `better`, and profile that.")
         warn(result._notes[-1], FitWarning)
-    if failed := [name for name, slot in slots.items() if any(jobs.done.get(key, _UNDONE).kind == "failed" for key in keys if key[0] == slot)]:
-        warn(f"The profile of {listed(failed)} could not be followed to its end, which is NaN. See `curves`.", FitWarning)
+    if failed:
+        warn(
+            f"The profile of {listed(failed)} could not be followed to its end, which is NaN. See `curves`.", FitWarning
+        )
     return result

@@ -28,15 +28,19 @@ _DEGREES = 6  # of freedom. The target's tails must be no heavier than the propo
 _BLOCK = 25  # draws in a job
 _FIRST, _FOR_EACH = 150, 10  # Draws in the first round: at least, and for each parameter. Each round adds half.
 _AIM = 0.6  # The effective size, as a share of the draws that are asked for,
-_MOST, _MOST_FOR_EACH = 4, 300  # for which so many times those draws are weighed at most, or so many for each parameter.
+_MOST, _MOST_FOR_EACH = (
+    4,
+    300,
+)  # for which so many times those draws are weighed at most, or so many for each parameter.
 _TRUSTED = 200  # An effective size that puts a 2.5% quantile within about a fifth of an SD.
 _NOISE = 0.5  # In a draw's log likelihood. Its exponential is unbiased, so noise only costs effective draws.
+_FAR, _NEGLIGIBLE = math.log(1000), 5.0  # On a log scale: where a far tail is looked at; and a fall in log density.
 _LADDER = 2.0 ** np.arange(-14, 6)  # Offsets at which a parameter that has no standard error is looked at.
 _LEAST_SD, _MOST_ANGLE = 1e-4, 1.5  # For a start within range: an SD's, in its standard errors, and a correlation's.
 
 
 class _Scale:
-    """Coordinates z on the whole line, in which each natural value comes once. Theta's SDs have signs, and its angles turn."""
+    """Coordinates z on the whole line, in which each natural value comes once: theta has signed SDs, and angles."""
 
     def __init__(self, coordinates: Coordinates) -> None:
         self._coordinates = coordinates
@@ -50,11 +54,14 @@ class _Scale:
         angles = theta.clamp(-_MOST_ANGLE, _MOST_ANGLE).sin().atanh()
         return torch.where(self.sds, theta.abs().log(), torch.where(self.angles, angles, theta))
 
+    def stretch(self, z: Tensor) -> Tensor:
+        """The derivative of theta."""
+        return torch.where(self.sds, z.exp(), torch.where(self.angles, 1 / z.cosh(), 1.0))
+
     def log_volume(self, z: Tensor) -> float:
         """Of the natural values, against z."""
-        coordinates, theta = self._coordinates, self.theta(z)
-        stretch = torch.where(self.sds, theta, torch.where(self.angles, 1 / z.cosh(), 1.0))
-        return float(torch.linalg.slogdet(coordinates.slopes(theta)[coordinates.free_positions])[1] + stretch.log().sum())
+        slopes = self._coordinates.slopes(self.theta(z))[self._coordinates.free_positions]
+        return float(torch.linalg.slogdet(slopes * self.stretch(z))[1])
 
 
 class _Proposal(NamedTuple):
@@ -124,26 +131,34 @@ class _Resampler:
         irregular |= ~(se > 0) | (self.scale.sds.numpy() & (theta < se))
         least = torch.from_numpy(np.where(se > 0, _LEAST_SD * se, _LEAST_SD))
         centre = self.scale.z(torch.where(self.scale.sds, known.theta.abs().maximum(least), known.theta)).numpy()
-        slopes = 1 / np.where(self.scale.sds, np.exp(centre * self.scale.sds.numpy()), 1.0)
-        slopes = np.where(self.scale.angles, np.cosh(centre * self.scale.angles.numpy()), slopes) * ~irregular
+        slopes = ~irregular / self.scale.stretch(torch.from_numpy(centre)).numpy()
         scale = quadratic.covariance * np.outer(slopes, slopes)
-        for position in np.flatnonzero(irregular):
+        for position in np.flatnonzero(irregular).tolist():
             centre[position], scale[position, position] = self._along(centre, position)
         return _Proposal(centre, scale + 1e-9 * np.diag(scale.diagonal()))
+
+    def levelling_off(self) -> list[str]:
+        """The parameters that have about as much mass far out as near the estimate. No round would get there."""
+        coordinates, centre = self._family.density.coordinates, self.weights @ self.z
+        positive = [k for k, entry in enumerate(coordinates.free) if entry.range == (0, math.inf)]
+        points = centre + _FAR * np.eye(len(centre) + 1, len(centre))[[-1, *positive]]
+        near, *far = self._log_target(points, self._family.generator(0, 2))
+        return [coordinates.free[k].name for k, height in zip(positive, far) if height > near - _NEGLIGIBLE]
 
     def _round(self, number: int, proposal: _Proposal, blocks: int) -> tuple[np.ndarray, np.ndarray]:
         def work(key: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
             points = proposal.draw(_BLOCK, self._family.random(*key))
             return points, self._log_target(points, self._family.generator(*key))
 
-        points, heights = zip(*self._jobs.map(work, [(number, k) for k in range(blocks)], f"resampling, round {number + 1}"))
+        keys = [(number, block) for block in range(blocks)]
+        points, heights = zip(*self._jobs.map(work, keys, f"resampling, round {number + 1}"))
         return np.concatenate(points), np.concatenate(heights)
 
     def run(self, draws: int) -> None:
         size = self.z.shape[1]
         proposal, count = self._first_proposal(), max(_FIRST, _FOR_EACH * size)
         most, rounds, heights = max(_MOST * draws, _MOST_FOR_EACH * size), list[tuple[_Proposal, int]](), np.zeros(0)
-        while len(heights) < most and _effective(self.weights) < max(_AIM * draws, min(draws, _TRUSTED)):
+        while len(heights) < most and _effective(self.weights) < max(_AIM * draws, _TRUSTED):
             points, new = self._round(len(rounds), proposal, math.ceil(count / _BLOCK))
             rounds.append((proposal, len(new)))
             z, heights = np.concatenate([self.z, points]), np.concatenate([heights, new])
@@ -162,6 +177,17 @@ def _systematic(weights: np.ndarray, count: int, rng: np.random.Generator) -> np
     return rng.permutation(np.searchsorted(weights.cumsum() / weights.sum(), places).clip(max=len(weights) - 1))
 
 
+def _doubts(effective: float, level: list[str]) -> list[str]:
+    doubts = []
+    if effective < _TRUSTED:
+        remedy = "Ask for more draws, or give priors to the parameters that the data says little about."
+        doubts.append(f"An effective size of {effective:.0f} is too small to trust. {remedy}")
+    if level:
+        problem = f"The likelihood levels off as {listed(level)} grows, so the draws miss much of the distribution."
+        doubts.append(f"{problem} Give it a prior, or use fit.profile.")
+    return doubts
+
+
 @leaving_torch_as_found
 def resample(
     fit: Fit,
@@ -178,17 +204,18 @@ def resample(
         coordinates, has_prior = family.density.coordinates, family.density.prior.covers
         loose = [each.name for k, each in enumerate(coordinates.free) if not has_prior(k)]
         if flat := [name for name in loose if summary.problems.get(name) == UNIDENTIFIED]:
-            raise ModelError(f"The data does not identify {listed(flat)}, so there is no distribution to draw from. Fix one, or give it a prior.")
+            problem = f"The data does not identify {listed(flat)}, so there is no distribution to draw from."
+            raise ModelError(f"{problem} Fix one, or give it a prior.")
         resampler = _Resampler(family, jobs)
         partial = jobs.were_stopped(lambda: resampler.run(draws))
         effective = _effective(resampler.weights)
+        level = resampler.levelling_off() if effective else []
         chosen = _systematic(resampler.weights, draws, family.random()) if effective else np.zeros(0, dtype=int)
         values = coordinates.natural(resampler.scale.theta(torch.from_numpy(resampler.z[chosen]))).numpy()
     heading = [f"Resampling of {summary.title} by {METHODS[summary.method]}"]
     heading.append(f"{len(values)} draws from {len(resampler.z)} that were weighed; effective size {effective:.0f}")
-    doubt = f"An effective size of {effective:.0f} is too small to trust. Ask for more draws, or give priors to the parameters that the data says little about."
-    result = Resampling(fit, values, heading, [doubt] * (effective < _TRUSTED), partial)
+    result = Resampling(fit, values, heading, _doubts(effective, level), partial)
     result.effective_size = effective
-    if effective < _TRUSTED:
+    for doubt in result._notes:
         warn(doubt, FitWarning)
     return result

@@ -33,7 +33,7 @@ class Sample(Shown):
     def _quantiles(self, shares: list[float]) -> np.ndarray:
         values = self.estimates[self.used].to_numpy()
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            return np.nanquantile(values, shares, 0).T if len(values) else np.full((values.shape[1], len(shares)), np.nan)
+            return np.nanquantile(np.vstack([values, np.full(values.shape[1], np.nan)]), shares, 0).T
 
     def intervals(self, level: float = 0.95) -> pd.DataFrame:
         """Percentile intervals, `lower` and `upper`."""
@@ -71,6 +71,7 @@ class Bootstrap(Sample):
     counts: how often it drew each subject.
     """
 
+    _title = "Bootstrap"
     converged: pd.Series
     marks: pd.Series
     _counts_of: Callable[[int], np.ndarray]
@@ -82,8 +83,15 @@ class Bootstrap(Sample):
         rows = np.array([self._counts_of(replicate) for replicate in index]).reshape(len(index), len(summary.ids))
         return pd.DataFrame(rows, index, pd.Index(summary.ids, name=summary.id_name))
 
+    def _files(self) -> dict[str, pd.DataFrame]:
+        return {"bootstrap.csv": pd.concat([self.estimates, self.converged, self.marks], axis=1)}
+
 
 class Resampling(Sample):
     """Also has `effective_size`, that of the weighted draws from which these were taken."""
 
+    _title = "Resampling"
     effective_size: float
+
+    def _files(self) -> dict[str, pd.DataFrame]:
+        return {"resample.csv": self.estimates}

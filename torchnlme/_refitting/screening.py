@@ -54,18 +54,25 @@ def _rests_on_few(candidate: Candidate) -> bool:
 
 
 def screened(
-    whole: AnyModelDensity, known: Footing, present: list[str], candidates: list[Candidate], problems: dict[str, str]
+    whole: AnyModelDensity,
+    known: Footing,
+    current: AnyModelDensity,
+    candidates: list[Candidate],
+    problems: dict[str, str],
 ) -> list[Screened]:
-    """`whole` has them all. `present` are the current model's free parameters, and `problems` are its."""
+    """`whole` has them all. `problems` are those of the `current` model."""
     likelihood, names = known.derivatives(), _names(whole)
     if not np.isfinite(likelihood.information + likelihood.outer).all():
         return [Screened(math.nan, math.inf)] * len(candidates)
     posterior = with_prior(likelihood, whole.prior.near(known.theta, likelihood.score))
-    rest, found = np.flatnonzero(np.isin(names, [name for name in present if name not in problems])), []
+    regular = [name for name in _names(current) if name not in problems]
+    rest, found = np.flatnonzero(np.isin(names, regular)), []
     for candidate in candidates:
         own = np.flatnonzero(np.isin(names, candidate.coefficients))
         # An outlier can inflate either kind of information, and so hide an effect from that one.
-        observed, robust = (_statistic(posterior.score, each, rest, own) for each in (posterior.information, posterior.outer))
+        kinds = posterior.information, posterior.outer
+        observed, robust = (_statistic(posterior.score, information, rest, own) for information in kinds)
         doubtful = math.isnan(observed) or _rests_on_few(candidate) or candidate.parameter in problems
-        found.append(Screened(observed, math.inf if doubtful else _FACTOR * float(np.fmax(observed, robust)) + _MARGIN))
+        most = math.inf if doubtful else _FACTOR * float(np.fmax(observed, robust)) + _MARGIN
+        found.append(Screened(observed, most))
     return found

@@ -1,14 +1,18 @@
 """A result as a heading, a short table and notes, in a terminal and in a notebook."""
 
 import html
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._results.display import number
 
-PARTIAL = "PARTIAL: it was interrupted."
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PARTIAL = "PARTIAL: it was interrupted."
 
 
 class Page(NamedTuple):
@@ -23,17 +27,25 @@ def _cell(value: object) -> str:
     return str(value)
 
 
-class Shown:
+class Shown(ABC):
     """`partial` says whether Ctrl-C cut the work short."""
 
     partial: bool
+    _title: str  # In a report.
 
-    def _page(self) -> Page:
-        raise NotImplementedError
+    @abstractmethod
+    def plot(self) -> "Figure": ...
+
+    @abstractmethod
+    def _page(self) -> Page: ...
+
+    @abstractmethod
+    def _files(self) -> dict[str, pd.DataFrame]:
+        """Its whole tables, for a report's folder."""
 
     def _parts(self) -> Page:
         heading, table, notes = self._page()
-        return Page([*heading, *[PARTIAL] * self.partial], table.map(_cell).rename_axis(None), notes)
+        return Page([*heading, *[_PARTIAL] * self.partial], table.map(_cell).rename_axis(None), notes)
 
     def __repr__(self) -> str:
         heading, table, notes = self._parts()

@@ -75,14 +75,18 @@ class Walk:
 
     def _point(self, known: Footing, target: float, slack: float) -> tuple[Point, Footing | None]:
         family, axis, plain = self._family, self._axis, self._family.density
+
+        def tether(natural: Tensor) -> Tensor:
+            return -0.5 * ((axis.line(natural[..., self._slot]) - target) / slack) ** 2
+
         density = copy.copy(plain)
-        density.prior = plain.prior.times(lambda natural: -0.5 * ((axis.line(natural[..., self._slot]) - target) / slack) ** 2)
+        density.prior = plain.prior.times(tether)
         estimate, footing = climb(density, family.method, known, self._generator)
         loglik, se = estimate.loglik, estimate.loglik_se
         if footing and se > NOISE:
             loglik, se = likelihood_at(plain, family.method, footing, estimate.theta, self._generator, NOISE)
-        values = plain.coordinates.natural(estimate.theta).numpy()
-        return Point(float(values[self._slot]), loglik + plain.prior(estimate.theta), se, not estimate.failure, values), footing
+        values, height = plain.coordinates.natural(estimate.theta).numpy(), loglik + plain.prior(estimate.theta)
+        return Point(float(values[self._slot]), height, se, not estimate.failure, values), footing
 
     def _first_step(self) -> float:
         """From the standard error, if there is one."""
@@ -95,7 +99,8 @@ class Walk:
 
     def _crossing(self, points: list[Point], critical: float) -> float:
         """Between the last point within the level and the first beyond it, on the walk's scale."""
-        ordered = sorted([self._top, *(each for each in points if each.converged)], key=lambda each: self._direction * each.value)
+        ordered = [self._top, *(each for each in points if each.converged)]
+        ordered.sort(key=lambda each: self._direction * each.value)
         zs = [_z(self._top.height, each.height) for each in ordered]
         after = next(position for position, z in enumerate(zs) if z >= critical)
         pair = slice(after - 1, after + 1)
@@ -108,10 +113,13 @@ class Walk:
         """`critical` is the z at the interval's end."""
         axis, direction, known = self._axis, self._direction, self._family.footing
         origin, limit, step = axis.of(self._top.value), axis.of(self._limit), self._first_step()
+        # From an estimate that is itself at the other bound, the way back to the user's start does not count.
+        start = axis.of(float(self._family.fit._summary.history[0, self._slot]))
+        furthest = _FARTHEST + max(direction * origin, direction * start)
         y, z, points, last = origin, 0.0, list[Point](), (known, step)
         while z < critical + _BEYOND:
             arrived = not direction * (limit - y) > 0.1 * _SLACK * step
-            far = axis.is_logged and direction * y > max(direction * origin, 0.0 if self._limit == 1 else -math.inf) + _FARTHEST
+            far = axis.is_logged and direction * y > furthest
             given_up = sum(not each.converged for each in points) >= _MOST_FAILURES
             if arrived or far or given_up or len(points) >= _MOST_POINTS:
                 if z >= critical:

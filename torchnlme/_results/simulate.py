@@ -171,7 +171,7 @@ class Simulation:
 
 def _at_drawn_values(model: Model, records: Records, replicates: int, seed: int, uncertainty: Any) -> pd.DataFrame:
     if not hasattr(uncertainty, "_drawn"):
-        raise TypeError(f"uncertainty must come from fit.bootstrap or fit.resample; it is {type(uncertainty).__name__}.")
+        raise TypeError(f"uncertainty must be from fit.bootstrap or fit.resample; it is {type(uncertainty).__name__}.")
     check_count(replicates, "replicates", 1)
     with running():
         population = ModelDensity(model, design(records), CPU, scoring=False).coordinates
@@ -182,12 +182,15 @@ def _at_drawn_values(model: Model, records: Records, replicates: int, seed: int,
     frames = []
     for number, (draw, values) in enumerate(uncertainty._drawn(replicates, rng).iterrows(), 1):
         drawn = population.holding(list((own | values[free].to_dict()).values()))
-        frames.append(Simulation(drawn, records, 1, int(rng.integers(2**62))).frame().assign(replicate=number, draw=draw))
+        frame = Simulation(drawn, records, 1, int(rng.integers(2**62))).frame()
+        frames.append(frame.assign(replicate=number, draw=draw))
     return pd.concat(frames, ignore_index=True)
 
 
 @leaving_torch_as_found
-def simulate(model: Model, data: Source, replicates: int = 1, seed: int = 0, *, uncertainty: Any = None) -> pd.DataFrame:
+def simulate(
+    model: Model, data: Source, replicates: int = 1, seed: int = 0, *, uncertainty: Any = None
+) -> pd.DataFrame:
     """New subjects and outcomes on the data's design: its columns and `replicate`, which counts from 1.
 
     Rows that have no outcome get none, unless the data has no outcomes at all. Values beyond the data's limits of

@@ -161,7 +161,6 @@ def estimate_each(
     width, size, count = request.expansion.factor_slopes.shape
     products = REPLICATES * chunk.points * (1 + 3 * size + count) * (1 + 3 * size + count + width)
     small = 0 < size <= FEW and products <= _MOST_PRODUCTS and chunk.mixture is None
-    found = (
-        _by_program(density, request, chunk, proposals) if small and len(chunk.subjects) >= _LEAST_SUBJECTS else None
-    )
+    pays = len(chunk.subjects) >= _LEAST_SUBJECTS or density.cost.repeated
+    found = _by_program(density, request, chunk, proposals) if small and pays else None
     return (Local(*found), None) if found else _estimate(request, chunk, proposals)
