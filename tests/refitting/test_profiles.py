@@ -53,12 +53,13 @@ def line(correlation):
 def test_a_correlation_or_a_share_falls_as_in_a_refit_with_it_fixed():
     design = line_data(60).drop(columns="y")
     cases = [
-        ("corr_slope_bend", line, nlme.simulate(line(0.4), design), 0.0),
-        ("group[1]", lambda share: lines(shares=(1 - share, share)), lines_data(), 0.5),
+        ("corr_slope_bend", line, nlme.simulate(line(0.4), design), 0.0, ["lower", "upper"]),
+        # Its upper end is past a half, where a whole search would give the classes each other's numbers.
+        ("group[1]", lambda share: lines(shares=(1 - share, share)), lines_data(), 0.5, ["lower"]),
     ]
-    for name, model, frame, start in cases:
+    for name, model, frame, start, ends in cases:
         fit = nlme.fit(model(start), frame)
-        for end in fit.profile(name).intervals.loc[name, ["lower", "upper"]]:
+        for end in fit.profile(name).intervals.loc[name, ends]:
             assert 2 * (fit.loglik - nlme.fit(model(nlme.fixed(end)), frame).loglik) == pytest.approx(3.84, abs=0.12)
 
 

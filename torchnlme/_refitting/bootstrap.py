@@ -93,7 +93,9 @@ class _Replicates:
     def __call__(self, number: int) -> Replicate:
         coordinates, estimate = self._family.density.coordinates, self._highest(number)
         problems, values = problems_by_name(coordinates, estimate), coordinates.natural(estimate.theta).numpy()
-        values[[problems.get(entry.name) == UNIDENTIFIED for entry in coordinates.entries]] = np.nan
+        for position in np.flatnonzero(estimate.information.diagonal() == 0):  # Its value would be just the fit's.
+            if problems.get(coordinates.free[position].name) == UNIDENTIFIED:
+                values[coordinates.free_positions[position]] = np.nan
         return Replicate(values, estimate.failure, self._is_twin(estimate.theta), problems)
 
 

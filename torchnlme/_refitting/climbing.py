@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._density.coordinates import Coordinates
+from .._density.coordinates import UNIDENTIFIED, Coordinates
 from .._density.mixture_density import AnyModelDensity
 from .._estimators import plateaus
 from .._estimators.approximate import Approximated
@@ -21,7 +21,7 @@ from .._estimators.run import run_approximation, run_saem
 from .._estimators.settings import SAEM
 from .._model.links import LOG
 from .._progress import Progress
-from .._samplers.importance import Derivatives
+from .._samplers.importance import Derivatives, integrate
 from .._samplers.retries import reliable_integral
 from .._samplers.sampler import Sampler
 
@@ -152,7 +152,13 @@ def climb(
     state = _finished(climber, state)
     if not math.isfinite(climber.position(state).height):
         return Top(Estimate.unfinished(density, (known.theta,), None, "its likelihood cannot be computed"), None)
-    return Top(climber.conclude(state), _footing(climber, state))
+    estimate = climber.conclude(state)
+    if isinstance(climber, Refinement) and UNIDENTIFIED in estimate.problems.values():
+        # A rough information may hide a curvature in its noise.
+        climber = Refinement(density, generator)
+        state = _finished(climber, climber.begin_near(state.sampler._replace(spent=0.0, estimates=0), state.theta))
+        estimate = climber.conclude(state)
+    return Top(estimate, _footing(climber, state))
 
 
 def height(density: AnyModelDensity, estimate: Estimate) -> float:
@@ -182,19 +188,27 @@ def refit(
 
 
 def likelihood_at(
-    density: AnyModelDensity, method: str, known: Footing, theta: Tensor, generator: torch.Generator, se: float
+    density: AnyModelDensity,
+    method: str,
+    known: Footing,
+    theta: Tensor,
+    generator: torch.Generator,
+    se: float,
+    floor: float = -math.inf,
 ) -> tuple[float, float]:
-    """The log likelihood and its Monte Carlo error, which is at most `se` if that can be afforded."""
+    """The log likelihood and its error: at most `se` if that can be afforded, and it is above `floor`."""
     if method != "saem":
         return Approximated(density, method, generator).at(theta, Spot(known.theta, known.modes)).loglik, 0.0
     sampler = _sampler_at(density, known, theta, generator)
-    most = max(_SPARE * density.cost.spare_draws, _FOR_EACH * density.n_units)
+    integral, sampler = integrate(density, sampler, theta, generator, information=False)
+    most, spent = max(_SPARE * density.cost.spare_draws, _FOR_EACH * density.n_units), 0.0
     for _ in range(_MOST_ESTIMATES):
-        spent = sampler.spent
-        integral, sampler = reliable_integral(density, sampler, theta, generator, None, information=False)
-        if not integral.loglik_variance > se**2 or sampler.spent - spent > most:
+        excess = integral.loglik_variance / se**2
+        if not (excess > 1 or integral.poor) or integral.loglik < floor or sampler.spent - spent > most:
             break
-        factor = min(2 * integral.loglik_variance / se**2, 4**sampler.rate)
-        allocation = sampler.allocation.with_more_points(density, (factor, 0), sampler.rate, _MOST_POINTS)
-        sampler = sampler._replace(allocation=allocation)
+        factors, spent = (min(2 * excess, 4**sampler.rate), 0.0), sampler.spent
+        if excess > 1:
+            allocation = sampler.allocation.with_more_points(density, factors, sampler.rate, _MOST_POINTS)
+            sampler = sampler._replace(allocation=allocation)
+        integral, sampler = reliable_integral(density, sampler, theta, generator, None, information=False)
     return integral.loglik, math.sqrt(integral.loglik_variance)

@@ -28,12 +28,10 @@ _DEGREES = 6  # of freedom. The target's tails must be no heavier than the propo
 _BLOCK = 25  # draws in a job
 _FIRST, _FOR_EACH = 150, 10  # Draws in the first round: at least, and for each parameter. Each round adds half.
 _AIM = 0.6  # The effective size, as a share of the draws that are asked for,
-_MOST, _MOST_FOR_EACH = (
-    4,
-    300,
-)  # for which so many times those draws are weighed at most, or so many for each parameter.
+_MOST, _MOST_FOR_EACH = 4, 300  # for which at most so many times those draws are weighed, or so many a parameter.
 _TRUSTED = 200  # An effective size that puts a 2.5% quantile within about a fifth of an SD.
 _NOISE = 0.5  # In a draw's log likelihood. Its exponential is unbiased, so noise only costs effective draws.
+_HOPELESS = 12.0  # A draw this far below the maximum, and 1 more for each parameter, is worth no more points.
 _FAR, _NEGLIGIBLE = math.log(1000), 5.0  # On a log scale: where a far tail is looked at; and a fall in log density.
 _LADDER = 2.0 ** np.arange(-14, 6)  # Offsets at which a parameter that has no standard error is looked at.
 _LEAST_SD, _MOST_ANGLE = 1e-4, 1.5  # For a start within range: an SD's, in its standard errors, and a correlation's.
@@ -100,12 +98,15 @@ class _Resampler:
         self.z, self.weights = np.zeros((0, len(family.footing.theta))), np.zeros(0)
 
     def _log_target(self, points: np.ndarray, generator: torch.Generator) -> np.ndarray:
-        family, heights = self._family, []
+        family, known, heights = self._family, self._family.footing, []
+        # The footing's points were enough for a score, which needs far more.
+        known = known._replace(sampler=known.sampler and known.sampler.with_first_points(family.density))
+        floor = family.fit.loglik - _HOPELESS - len(known.theta)
         for z in torch.from_numpy(points):
             theta = self.scale.theta(z)
             height = family.density.prior(theta) + self.scale.log_volume(z)
             if math.isfinite(height):
-                height += likelihood_at(family.density, family.method, family.footing, theta, generator, _NOISE)[0]
+                height += likelihood_at(family.density, family.method, known, theta, generator, _NOISE, floor)[0]
             heights.append(height)
         return np.nan_to_num(heights, nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
 

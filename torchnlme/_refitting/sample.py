@@ -67,7 +67,7 @@ class Bootstrap(Sample):
     """Also has, for each replicate:
 
     converged: whether it reached a maximum. One that did not, or that ended at a twin, is not `used`.
-    marks: what is amiss with it, or nothing. A parameter that its subjects do not identify is NaN in `estimates`.
+    marks: what is amiss with it, or nothing. A parameter that none of its subjects bears on is NaN in `estimates`.
     counts: how often it drew each subject.
     """
 

@@ -21,8 +21,9 @@ from .family import Family
 _STRIDE, _BEYOND = 0.5, 0.15  # In z: the aim for a step, and how far the curve goes past the interval's end.
 _SLACK = 0.25  # The tether's SD, as a share of the step.
 _LEAST_GROWTH, _MOST_GROWTH = 0.3, 2.5  # of one step over the last
-_MOST_POINTS, _MOST_FAILURES = 24, 4
+_MOST_POINTS, _MOST_FAILURES = 40, 4
 _FARTHEST = 14.0  # On a log or logit scale, from the estimate: a factor of a million.
+_MOST_STEPS = 1e6  # On any other scale: so many times the first step.
 NOISE = 0.015  # In a point's log likelihood. It moves an end by under a hundredth of a standard error.
 
 
@@ -115,16 +116,16 @@ class Walk:
         origin, limit, step = axis.of(self._top.value), axis.of(self._limit), self._first_step()
         # From an estimate that is itself at the other bound, the way back to the user's start does not count.
         start = axis.of(float(self._family.fit._summary.history[0, self._slot]))
-        furthest = _FARTHEST + max(direction * origin, direction * start)
+        furthest = max(direction * origin, direction * start) + (_FARTHEST if axis.is_logged else _MOST_STEPS * step)
         y, z, points, last = origin, 0.0, list[Point](), (known, step)
         while z < critical + _BEYOND:
             arrived = not direction * (limit - y) > 0.1 * _SLACK * step
-            far = axis.is_logged and direction * y > furthest
-            given_up = sum(not each.converged for each in points) >= _MOST_FAILURES
-            if arrived or far or given_up or len(points) >= _MOST_POINTS:
+            at_an_end = arrived or direction * y > furthest
+            given_up = sum(not each.converged for each in points) >= _MOST_FAILURES or len(points) >= _MOST_POINTS
+            if at_an_end or given_up:
                 if z >= critical:
                     break
-                return Side(points, math.nan, "failed") if given_up else self._unreached(points)
+                return self._unreached(points) if at_an_end else Side(points, math.nan, "failed")
             step = min(step, direction * (limit - y))
             point, footing = self._point(known, y + direction * step, _SLACK * step)
             points.append(point)
