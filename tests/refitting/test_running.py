@@ -11,6 +11,7 @@ from streams import ORAL, oral_study, written
 
 import torchnlme as nlme
 from torchnlme._cli import main
+from torchnlme._refitting import workers
 from torchnlme._refitting.jobs import Jobs
 
 A, B = np.random.default_rng(0).normal(size=(2, 30))
@@ -33,17 +34,14 @@ def fit():
 
 
 def count_jobs(monkeypatch, stop_at=None):
-    counter, usual = itertools.count(), Jobs.map
+    counter, usual = itertools.count(), Jobs._keep
 
-    def counted(self, work, *rest):
-        def job(key):
-            if next(counter) == stop_at:
-                raise KeyboardInterrupt
-            return work(key)
+    def counted(self, own):
+        if next(counter) == stop_at:
+            raise KeyboardInterrupt
+        usual(self, own)
 
-        return usual(self, job, *rest)
-
-    monkeypatch.setattr(Jobs, "map", counted)
+    monkeypatch.setattr(Jobs, "_keep", counted)
     return counter
 
 
@@ -64,6 +62,17 @@ def test_an_interrupt_keeps_what_is_done_and_a_checkpoint_resumes(name, fit, tmp
     assert next(counter) == total - stop_at
     with pytest.raises(nlme.DataError, match="another"):
         run(fit, checkpoint=tmp_path / "state", seed=1)
+
+
+@pytest.mark.filterwarnings("ignore:An effective size")
+@pytest.mark.parametrize("name", RUNS)
+def test_the_answer_is_the_same_with_and_without_workers(name, fit, monkeypatch):
+    (run, table, _), found = RUNS[name], []
+    monkeypatch.setattr(workers, "_WORTH_FORKING", 0.0)
+    for cores in (1, 3):
+        monkeypatch.setattr(workers, "available_threads", lambda cores=cores: cores)
+        found.append(getattr(run(fit), table))
+    pd.testing.assert_frame_equal(*found, check_exact=True)
 
 
 def test_progress_is_shown_when_asked(fit, capsys):

@@ -280,15 +280,13 @@ class Population(Declarations, Coordinates):
 
     def bounds(self, theta: Tensor, se: Tensor) -> dict[int, str]:
         found = super().bounds(theta, se)
-        natural = self.natural(theta)[self.free_positions].tolist()
         for position, (entry, value, error) in enumerate(zip(self.free, theta.tolist(), se.tolist())):
             if entry.is_signed_sd and abs(value) < _NEAR_BOUND * error:
                 found[position] = f"{AT_BOUND}, 0"
             elif entry.kind == "correlation" and abs(math.cos(value)) < _NEAR_BOUND * min(error, 3.0):
-                whole = abs(natural[position]) > 0.99
-                found[position] = (
-                    f"{AT_BOUND}, {natural[position]:+.0f}" if whole else f"{AT_BOUND}, where its block is singular"
-                )
+                natural = float(self.natural(theta)[self.free_positions[position]])
+                where = f"{natural:+.0f}" if abs(natural) > 0.99 else "where its block is singular"
+                found[position] = f"{AT_BOUND}, {where}"
         return found
 
     def fitted(self, theta: Tensor) -> Model:

@@ -17,6 +17,11 @@ def available_threads() -> int:
     return _threads.get() or torch.get_num_threads()
 
 
+def limit_threads(count: int) -> None:
+    """For the rest of the present `running`."""
+    _threads.set(count)
+
+
 def resolve_device(device: str | torch.device | None) -> torch.device:
     try:
         resolved = torch.device("cpu" if device is None else device)

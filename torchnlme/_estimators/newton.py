@@ -105,7 +105,10 @@ class Quadratic:
         size = len(self._size)
         signal = self.derivatives.outer - _ONLY_NOISE**2 * self.derivatives.score_noise
         excess, turn = np.linalg.eigh(signal / self._square)
-        curvatures, directions, noise = self._principal(turn[:, excess < _ROUNDING])
+        scoreless = turn[:, excess < _ROUNDING]
+        if not scoreless.size:
+            return scoreless, np.eye(size)
+        curvatures, directions, noise = self._principal(scoreless)
         slack = _SLIGHT if n_subjects > _ENOUGH_FOR_EACH * size else _EXACTLY_FLAT
         flat = directions[:, np.abs(curvatures) < _SIGNIFICANT * noise + slack]
         return flat, np.linalg.svd(flat)[0][:, flat.shape[1] :] if flat.size else np.eye(size)

@@ -4,6 +4,7 @@ In torch, each of its hundreds of operations would pass over all the subjects' m
 from start to end within the cache.
 """
 
+import itertools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
@@ -45,7 +46,8 @@ class Program:
         arguments = _like(shared_marks, [each.shape for each in shared]), _like(own_marks, [x[:1].shape for x in own])
         with recording:
             results = algebra(recording.model, *arguments)
-        self._shapes, self._sizes = [each.shape[1:] for each in results], [each.numel() for each in results]
+        self._shapes = [tuple(each.shape[1:]) for each in results]
+        self._ends = list(itertools.accumulate(each.numel() for each in results))
         self._tables = {"out_cells": recording.cells(_joined(results))}
         self._tables["program"] = np.concatenate(recording.instructions)
         self._tables["shared_cells"] = np.array([*cells, *recording.constants.values()], dtype=np.int32)
@@ -64,7 +66,7 @@ class Program:
         values, count = _joined(shared), len(subjects)
         common = torch.from_numpy(np.concatenate([values[values != 0], self._constants]))
         each = torch.cat([tensor.reshape(count, 1, -1) for tensor in own], 2)
-        out = each.new_empty(count, 1, sum(self._sizes))
+        out = each.new_empty(count, 1, self._ends[-1])
         arguments: dict[str, Any] = {name: torch.from_numpy(table) for name, table in self._tables.items()}
         arguments |= {"kernel": kernel.compiled.address, "width": width, "shared": common, "n_shared": len(common)}
         arguments |= {"n_program": len(self._tables["program"]), "n_own": each.shape[2], "n_out": out.shape[2]}
@@ -72,8 +74,9 @@ class Program:
         sizes = {"lane_inputs": width, "lane_out": 0, "memory": self._n_cells}
         launch(interpreter(kernel.target), [kernel], data, subjects, 1, arguments, sizes, self._pace, threads)
         # Copies, so that keeping one result does not keep them all.
-        parts = np.split(out.numpy()[:, 0], np.cumsum(self._sizes)[:-1], 1)
-        return [torch.from_numpy(part.copy().reshape(count, *shape)) for part, shape in zip(parts, self._shapes)]
+        rows = out.numpy()[:, 0]
+        parts = (rows[:, first:end].copy() for first, end in itertools.pairwise([0, *self._ends]))
+        return [torch.from_numpy(part.reshape(count, *shape)) for part, shape in zip(parts, self._shapes)]
 
 
 def program(key: Hashable, algebra: Algebra, shared: Sequence[Tensor], own: Sequence[Tensor]) -> Program | None:

@@ -126,18 +126,18 @@ def leap(density: AnyModelDensity, known: Footing) -> Tensor:
     prior = density.prior.near(known.theta, likelihood.score)
     quadratic = Quadratic(with_prior(likelihood, prior), density.n_subjects, Flatness(noise_is_final=True))
     step = up_to_the_edges(quadratic, coordinates.reach.numpy(), _LONGEST_LEAP * math.sqrt(len(known.theta) + 1), prior)
-    return density.prior.within(known.theta + _in_variances(coordinates, known.theta, torch.from_numpy(step)))
+    step = _in_variances(coordinates, known.theta.numpy(), step)
+    return density.prior.within(known.theta + torch.from_numpy(step))
 
 
-def _in_variances(coordinates: Coordinates, theta: Tensor, step: Tensor) -> Tensor:
+def _in_variances(coordinates: Coordinates, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
     """Scoring is exact in a normal sample's variance, and far from it in its SD. So SDs move as variances would."""
-    step = step.clone()
-    for position, entry in enumerate(coordinates.free):
-        if entry.is_signed_sd and abs(theta[position]) > 0:
-            ratio = 1 + 2 * step[position] / theta[position]
-            step[position] = theta[position] * (ratio.clamp(min=_LEAST_RATIO).sqrt() - 1)
+    step = step.copy()
+    for position, (entry, value) in enumerate(zip(coordinates.free, theta)):
+        if entry.is_signed_sd and abs(value) > 0:
+            step[position] = value * (math.sqrt(max(1 + 2 * step[position] / value, _LEAST_RATIO)) - 1)
         elif entry.kind in ("omega", "error") and entry.link is LOG:
-            step[position] = (1 + 2 * step[position]).clamp(min=_LEAST_RATIO).log() / 2
+            step[position] = math.log(max(1 + 2 * step[position], _LEAST_RATIO)) / 2
     return step
 
 

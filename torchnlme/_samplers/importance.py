@@ -180,11 +180,15 @@ def _joined(density: Density, chunks: list[Chunk], outcomes: list[Outcome]) -> t
     flat = density.total(torch.cat([flat, flat.new_tensor(work).sum(0)])[None])
     *pieces, done = flat.split([value.numel() for value in sums[0]] + [2])
     order = torch.cat(units).argsort()
+
+    def in_order(parts: tuple[Tensor, ...]) -> Tensor:
+        return parts[0] if len(parts) == 1 else torch.cat(parts)[order]
+
     whole = Outcome(
         density.everyone,
-        Sums(*(piece.view(value.shape) for piece, value in zip(pieces, sums[0]))),
-        Each(*(torch.cat(part)[order] for part in zip(*each))),
-        Proposals(*(torch.cat(part)[order] for part in zip(*proposals))),
+        Sums(*(piece.view_as(value) for piece, value in zip(pieces, sums[0]))),
+        Each(*map(in_order, zip(*each))),
+        Proposals(*map(in_order, zip(*proposals))),
         mixtures.joined(list(mixture)),
     )
     return whole, _Work(*done.tolist())
