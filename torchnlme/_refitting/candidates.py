@@ -73,9 +73,10 @@ def collinear(candidate: Candidate, model: Model, records: Records) -> str:
     columns /= np.linalg.norm(columns, axis=0).clip(min=1e-300)
     old, new = np.split(columns, [len(present)], 1)
     weights = np.linalg.pinv(old, _COLLINEAR) @ new
-    if np.linalg.matrix_rank(new - old @ weights, _COLLINEAR) == len(candidate.terms):
+    _, sizes, combinations = np.linalg.svd(new - old @ weights, full_matrices=False)
+    if not len(redundant := combinations[sizes < _COLLINEAR]):
         return ""
-    involved = [name for name, row in zip(present, weights) if np.abs(row).max() > 1e-4]
+    involved = [name for name, row in zip(present, weights @ redundant.T) if np.abs(row).max() > 1e-4]
     return f"It is collinear with {listed(involved)}, which {candidate.parameter} has."
 
 
