@@ -1,5 +1,6 @@
 import json
 import pickle
+import re
 import zipfile
 from pathlib import Path
 
@@ -130,3 +131,34 @@ def test_every_format_version_keeps_opening(version):
     )
     np.testing.assert_allclose(fit.table("CWRES")["CWRES"], expected["CWRES"], atol=1e-6)
     assert list(fit.individual.index[:2]) == ["s0", "s1"]
+
+
+def edited(source, target, change):
+    """`change` is given the summary, with its arrays read, and may alter it."""
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
+        contents = json.loads(old.read("fit.json"))
+        summary = dict(contents["summary"]["$pairs"])
+        history = np.load(old.open(name := summary["history"]["$array"]))
+        change(summary, history[-1])
+        contents["summary"]["$pairs"] = list(summary.items())
+        with new.open(name, "w") as member:
+            np.save(member, history)
+        new.writestr("fit.json", json.dumps(contents, indent=1))
+        for other in set(old.namelist()) - {name, "fit.json"}:
+            new.writestr(other, old.read(other))
+    return target
+
+
+@pytest.mark.parametrize("position", [0, 1, 2, 3, 4, 5, 6, 8])
+def test_an_edited_estimate_is_refused_in_a_file_of_any_version(position, path, tmp_path):
+    for source in (path, SAVED / "version1.fit"):
+        name = nlme.load(source).estimates.index[position]
+        target = edited(source, tmp_path / "edited.fit", lambda _, values: values.put(position, 0.5))
+        with pytest.raises(nlme.DataError, match=f"changed since it was saved: {re.escape(name)} is 0.5 in its table"):
+            nlme.load(target)
+
+
+def test_any_other_edit_is_refused_but_not_a_repacking(path, tmp_path):
+    assert nlme.load(edited(path, tmp_path / "same.fit", lambda *_: None), model()).converged
+    with pytest.raises(nlme.DataError, match="digest does not match. Use the original"):
+        nlme.load(edited(path, tmp_path / "edited.fit", lambda summary, _: summary.update(loglik=-1.0)))

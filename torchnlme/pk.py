@@ -4,6 +4,7 @@ from torch import Tensor
 
 from ._dosing import regimen as _regimen
 from ._dosing.compartments import Compartments as _Compartments
+from ._dosing.doubts import NEEDS_DOSES as _NEEDS_DOSES
 from ._dosing.scheduler import follow as _follow
 from ._dosing.switches import refuse_switches as _refuse_switches
 from ._errors import DataError, ModelError
@@ -27,6 +28,7 @@ def linear(
     rate: _regimen.ByCompartment | None = None,
     duration: _regimen.ByCompartment | None = None,
     at_entry: bool = False,
+    zero_order: bool = False,
 ) -> Tensor:
     """The central concentration at each row, from the subject's dose records, for one to three compartments.
 
@@ -36,6 +38,8 @@ def linear(
     `lag`, `F`, `rate` and `duration` are read at the dose's row. They apply to compartment 1, or are given as
     `{compartment: value}`. `rate` serves where RATE is -1, and `duration` where it is -2. With `at_entry`, an
     additional or lagged dose takes the last three from the first row at or after its entry, as in NONMEM.
+
+    With `zero_order`, `duration` also serves doses that have no rate or duration in the data, as Monolix's Tk0 does.
 
     >>> conc = nlme.pk.linear(x, ka=p.ka, CL=p.CL * (x.wt / 70) ** 0.75, V=p.V, lag=p.lag)  # doctest: +SKIP
     """
@@ -51,9 +55,11 @@ def linear(
             raise DataError(
                 f"{records.source} has no doses for pk.linear. Add an AMT column, or name that column with amt=."
             )
+        x._table.memo[_NEEDS_DOSES] = True
         _refuse_switches(x._table)
         rows = {name: _regimen.per_row(value, time, name) for name, value in given.items() if value is not None}
         peripheral = [(rows[flow], rows[volume]) for flow, volume in (("Q", "Vp"), ("Q2", "Vp2")) if flow in rows]
         return _Compartments(rows["CL"], rows["V"], rows.get("ka"), peripheral)
 
-    return _follow(x, system, lag, F, rate, duration, at_entry=at_entry)[:, int(ka is not None)] / V
+    amounts = _follow(x, system, lag, F, rate, duration, at_entry=at_entry, zero_order=zero_order)
+    return amounts[:, int(ka is not None)] / V

@@ -30,7 +30,7 @@ REFUSED = [
     ("1,0,5 / 1,1,4", "no header.*names="),
     ("who,time,dv / 1,0,5", "identifies the subjects.*id=.*who, time, dv"),
     ("1,0,5 / id,time,dv / 1,1,4", "row 1: there is data above the header"),
-    ("id,time,dv,DV / 1,0,5,5", "columns 3 and 4 are both called 'DV'.*Rename"),
+    ("id,time,dv,DV / 1,0,5,6", "'dv .column 3.', 'DV .column 4.' may be the y.*y="),
     ("id,time,conc (mg/L),conc (uM) / 1,0,5,9", "may be the y.*y="),
     ("id,time,dv / 1,0,5 / 1,1", "row 3 has 2 values, but there are 3 columns"),
     ("id,time,dv / 1,0,5 / 1,1,4,5", "row 3 has 4 values"),
@@ -75,7 +75,9 @@ REFUSED = [
     ("id,dv / A,BLQ / B,4", "row 2 .*'BLQ' in column dv"),
     (b"id,site / 1,S\xc3\xa8te / 2,S\xe8te", "row 3: .*encoding="),
     (b"id,time,dv / 1,0,5 / 1,1\0\0\0,4 / 1,2,\0\0003", "row 4: this is not text"),
-    (b"PK\x03\x04 and no more", "cannot be read.*whole"),
+    (b"PK\x03\x04 and no more", "cannot be unpacked.*whole"),
+    (b"X\n\0\0\0\3\0\4", "a file of R's own.*CSV"),
+    (b"<html><table>", "a web page or XML.*CSV"),
     (b"PAR1\x15 and no more", "cannot be read.*whole"),
 ]
 

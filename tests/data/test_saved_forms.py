@@ -2,6 +2,7 @@
 
 import csv
 import datetime
+import gzip
 import io
 import math
 from pathlib import Path
@@ -96,15 +97,24 @@ FORMS = {
     "NONMEM's synonyms": lambda f: text(f.rename(columns={"conc": "CP=DV", "id": "ID=PAT"})),
     "Monolix's names": lambda f: text(f.rename(columns={"conc": "OBSERVATION", "amt": "AMOUNT"})),
     "full-width digits": lambda f: text(f).replace("7", "７"),
+    "repeated title": lambda f: "Study 12, page\n" + spliced(f, 12, "Study 12, page\n" + ",".join(f.columns)),
+    "NONMEM's tables": lambda f: "".join(
+        f"TABLE NO. {number}\n {text(f[first : first + 100], sep=' ', na_rep='.')}"
+        for number, first in enumerate(range(0, len(f), 100), 1)
+    ),
+    "separators after the rows only": lambda f: text(f).replace("\n", ",\n").replace(",\n", "\n", 1),
+    "a column twice": lambda f: text(pd.concat([f, f["conc"]], axis=1)),
+    "an unused name twice": lambda f: text(f.assign(v=1, V=2)),
     "padding NULs": lambda f: text(f).replace("\n", "\0\0\n"),
 }
 
 
 @pytest.mark.parametrize("form", FORMS)
 def test_text(form, clean, same, tmp_path):
-    path = tmp_path / "my data (1).CSV"
-    path.write_bytes(FORMS[form](clean).encode())
-    same(path)
+    path, content = tmp_path / "my data (1).CSV", FORMS[form](clean).encode()
+    for pack in (bytes, gzip.compress):
+        path.write_bytes(pack(content))
+        same(path)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])

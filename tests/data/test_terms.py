@@ -167,3 +167,21 @@ def test_any_text_gives_numbers_or_a_clear_error(text):
     except (nlme.ModelError, nlme.DataError):
         return
     assert expanded and all(len(values) == 3 and np.isfinite(values).all() for values in expanded.values())
+
+
+def test_the_user_may_choose_the_reference_level():
+    assert expand("factor(sex, ref=male)") == expand("factor( sex , ref = 'male' )") == {"sex=female": [0, 1, 0]}
+    assert expand("factor(`ph.ecog`, ref=1.0)") == {"`ph.ecog`=0": [1, 0, 0], "`ph.ecog`=2": [0, 0, 1]}
+    with pytest.raises(nlme.DataError, match="sex is never 'Male'. Use one of female, male"):
+        expand("factor(sex, ref=Male)")
+
+
+@given(st.text("=<>!'\"`()#a 65.+-", min_size=1, max_size=5))
+def test_the_term_that_is_made_for_any_level_gives_that_level_back(level):
+    records, known = as_records(pd.DataFrame({"id": [1, 2, 3], "g": [f"{level}z", "!", f"{level}1"]})), {}
+    for term, values in expand("factor(g)", records, known).items():
+        assert expand(term, records, known) == {term: values}
+
+
+def test_a_comparison_without_spaces_is_no_level():
+    assert expand("wt==70") == {"wt==70": [0, 1, 0]} and expand("sex=='male'") == {"sex=='male'": [1, 0, 1]}

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import DataError
+from . import row_names
 from .sheet import FAILED_FORMULA, Sheet, key, named
 
 Row = tuple[int, list[Any]]  # A line's number, and its cells.
@@ -20,6 +21,7 @@ _HEADER_WITHIN = 1000  # rows
 _ENOUGH_DATA = 30  # rows
 _CHUNK = 100_000  # Cells are packed into arrays this many at a time: as Python strings they take ten times the memory.
 _STARTS_AS_NUMBER = re.compile(r"[-+]?[.,]?\d|\.$")
+_TABLE_TITLE = re.compile(r"TABLE NO\. *[\d*]")  # NONMEM repeats it every 900 rows, and for each table in a file.
 # A spreadsheet's error, such as #N/A or #REF!, is a value.
 _COMMENT = re.compile(rf"\s*(?!#N/A|{FAILED_FORMULA.pattern}$)([#@;]|```)")
 
@@ -74,9 +76,17 @@ def _find_header(source: str, top: list[Row], likeness: Likeness) -> int:
     return best
 
 
-def tabulate(source: str, rows: Iterator[Row], likeness: Likeness, names: Sequence[str] | None, typed: bool) -> Sheet:
-    """`typed` says that cells may be numbers or dates, as a workbook's are, and not only text."""
-    top = top_rows(rows)
+def _row_names(header: list[Any], body: list[Row], likeness: Likeness, quoted: bool) -> row_names.Verdict:
+    rows = [[str(cell).strip() for cell in cells] for _, cells in body if _numbers(cells) and not is_comment(cells[0])]
+    id_position = max(range(len(header)), key=lambda position: likeness([header[position]]))
+    return row_names.judge([str(name).strip() for name in header], rows, id_position, quoted)
+
+
+def tabulate(
+    source: str, rows: Iterator[Row], likeness: Likeness, names: Sequence[str] | None, typed: bool, quoted: bool = False
+) -> Sheet:
+    """`typed` says that cells may be numbers or dates, as a workbook's are. `quoted` is as in `row_names`."""
+    top, verdict = top_rows(rows), row_names.Verdict()
     if not any(_filled(cells) for _, cells in top):
         raise DataError(f"{source} is empty. It needs a header and one row for each observation.")
     if names is None:
@@ -84,6 +94,11 @@ def tabulate(source: str, rows: Iterator[Row], likeness: Likeness, names: Sequen
         header, body = top[above][1], top[above + 1 :]
         if header[0] in ("#", "@") and any(len(cells) == len(header) - 1 and is_data(cells) for _, cells in body):
             header = header[1:]
+        verdict = _row_names(header, body, likeness, quoted) if _filled(header) else verdict
+        if verdict.has_names:
+            header = ["", *header]
+            while not str(header[-1]).strip():
+                header.pop()
     else:
         header = list(names)
         # A title may hold a number, but then it is not as wide as the rows.
@@ -91,25 +106,42 @@ def tabulate(source: str, rows: Iterator[Row], likeness: Likeness, names: Sequen
         above = next((position for position, found in enumerate(starts) if found), len(top))
         body = top[above:]
     dropped = Counter({"above the table": above})
+    repeats = {_keys(cells): "a repeated title" for _, cells in top[:above] if _filled(cells) and not is_data(cells)}
+    repeats[_keys(header)] = "a repeated header"
     lines = array("q")
     dtype = object if typed else pd.StringDtype("pyarrow")
     pieces: list[list[pd.Series]] = [[] for _ in header]
-    for chunk in _chunks(source, chain(body, rows), header, lines, dropped):
+    for chunk in _chunks(source, chain(body, rows), header, repeats, lines, dropped):
         for start, piece in enumerate(pieces):
             piece.append(pd.Series(chunk[start :: len(header)], dtype=dtype))
     columns = [(pd.concat(piece) if len(piece) > 1 else piece[0]).array for piece in pieces]
-    return Sheet(source, named(source, header, columns), np.array(lines), +dropped)
+    sheet = Sheet(source, named(header, columns), np.array(lines), +dropped)
+    if verdict.in_doubt and len(lines):
+        taken = "was taken for" if verdict.has_names else "was not taken for, but may be,"
+        sheet.doubt(0, f"the first value {taken} a row name of R's. Name every column, in the header or with names=.")
+    elif verdict.has_names:
+        sheet.notes.append("The header is one name short, so each row's first value was taken for a row name of R's.")
+    return sheet
+
+
+def _keys(cells: Sequence[Any]) -> tuple[str, ...]:
+    return tuple(map(key, _filled(cells)))
 
 
 def _chunks(
-    source: str, rows: Iterator[Row], header: list[Any], lines: MutableSequence[int], dropped: Counter[str]
+    source: str,
+    rows: Iterator[Row],
+    header: list[Any],
+    repeats: dict[tuple[str, ...], str],
+    lines: MutableSequence[int],
+    dropped: Counter[str],
 ) -> Iterator[list[Any]]:
     """The cells of the rows that belong to the table, end to end. Each row is noted in `lines` or `dropped`."""
     chunk: list[Any] = []
     width, keys = len(header), [key(name) for name in header]
     last = max((position for position, name in enumerate(keys) if name), default=0)
     first_lines: dict[int, int] = {}  # Of each width.
-    ends_empty = False
+    ends_empty, starts = False, {"", *(keys[0] for keys in repeats if keys)}
     for line, cells in rows:
         # This loop runs once a row, so the usual row, which starts with a digit, is asked the least.
         start = str(cells[0]).lstrip() if cells else ""
@@ -117,8 +149,11 @@ def _chunks(
             if not (start or _filled(cells)):
                 dropped["empty"] += 1
                 continue
-            if key(start) == keys[0] and [key(cell) for cell in cells] == keys:
-                dropped["a repeated header"] += 1
+            if key(start) in starts and (what := repeats.get(_keys(cells))):
+                dropped[what] += 1
+                continue
+            if start.startswith("TABLE") and _TABLE_TITLE.match(" ".join(_filled(cells))):
+                dropped["a repeated title"] += 1
                 continue
             if len(cells) != width and (is_comment(start) or (start[:1] == "C" and _is_remark(start, cells))):
                 dropped["commented out"] += 1

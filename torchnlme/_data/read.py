@@ -16,7 +16,7 @@ from .files import from_file
 from .records import Records, first_rows
 from .roles import USUAL_NAMES, Choices, find_roles, header_likeness
 from .rows import doubt_lookalikes, drop_other_rows, find_subjects
-from .sheet import Sheet, from_frame, key
+from .sheet import Sheet, from_frame, key, sharing
 
 _ALLOWED = {"decimal": (".", ","), "date_order": ("ymd", "ydm", "dmy", "mdy"), "repeated_ids": ("join", "split")}
 _MOST_CATEGORIES = 50  # A column with more values is free text, where spelling does not matter.
@@ -107,7 +107,7 @@ def read_data(
     date_order: Literal["ymd", "ydm", "dmy", "mdy"] | None = None,
     repeated_ids: Literal["join", "split"] | None = None,
 ) -> Data:
-    """Read a DataFrame, or a text, Excel, Parquet or SAS transport file.
+    """Read a DataFrame, or a text, Excel, Parquet or SAS file, which may be compressed.
 
     Each role, from `id` to `date`, is found from NONMEM's and Monolix's usual names. A column's name overrides that,
     and `False` turns the role off. `names` serves a file with no header. The other options settle what a file leaves
@@ -166,6 +166,8 @@ def _columns(
 ) -> tuple[dict[str, Column], str]:
     """The columns by their keys, and the decimal mark. The date loses its role if the time does not need it."""
     time, date = roles.get("time"), roles.get("date")
+    if time and any(name == key(time) or sharing(name, [time]) for name in sheet.in_days):
+        sheet.columns[time] = pd.to_datetime(pd.Series(sheet.columns[time]), unit="D").array
     cells = sheet.columns[time] if time else None
     durations = cells is not None and cells.dtype.kind == "m"
     if time and (has_clock_times(cells) or options["date"] or (date and durations and _within_a_day(cells))):

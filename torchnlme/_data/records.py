@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._errors import DataError, listed
 from .cells import Column, is_number
-from .sheet import key
+from .sheet import key, sharing
 
 Endpoint = int | str | None
 
@@ -45,6 +45,11 @@ class Records:
         """The column with this name, or else with this role."""
         found = self.columns.get(self.roles["time"] if key(name) == "time" and "time" in self.roles else key(name))
         found = found or self.columns.get(self.roles.get(key(name), ""))
+        if found is None and (several := sharing(name, (column.name for column in self.columns.values()))):
+            raise DataError(
+                f"{self.source} has several columns called {name!r} (letter case is ignored). Rename one, or choose "
+                f"between {listed(map(repr, several))}."
+            )
         if found is None:
             names = listed((column.name for column in self.columns.values()), 40)
             raise DataError(f"{self.source} has no column {name!r}. Use one of its columns ({names}), or add that one.")

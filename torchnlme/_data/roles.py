@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from .._errors import DataError, listed
 from .layout import Likeness
-from .sheet import Sheet, key
+from .sheet import Sheet, key, sharing
 
 # Earlier names win. Spaces, dots, hyphens and underscores in a column's name are ignored.
 USUAL_NAMES = {
@@ -77,11 +77,11 @@ def find_roles(sheet: Sheet, choices: Choices) -> dict[str, str]:
 
     for role, choice in choices.items():
         if isinstance(choice, str):
-            if key(choice) not in columns:
+            if not (found := columns.get(key(choice)) or sharing(choice, sheet.columns)):
                 raise DataError(
                     f"{sheet.source} has no column {choice!r} for {role}=. Use one of {listed(sheet.columns, 40)}."
                 )
-            assign(role, columns[key(choice)])
+            assign(role, found)
         elif choice is not None and choice is not False:
             raise TypeError(f"{role}= takes a column's name, or False to turn the role off; it got {choice!r}.")
     for role, usual in USUAL_NAMES.items():

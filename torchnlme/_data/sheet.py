@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -30,6 +30,7 @@ class Sheet:
     dropped: Counter[str] = field(default_factory=Counter)
     notes: list[str] = field(default_factory=list)
     separator: str | None = None
+    in_days: Collection[str] = ()  # The keys of the columns whose numbers are dates.
 
     def where(self, position: int) -> str:
         return f"{self.source}, row {self.rows[position]}"
@@ -60,22 +61,30 @@ def key(name: object) -> str:
     return _title(name).lower()
 
 
-def named(source: str, names: Sequence[object], columns: Sequence[Cells]) -> dict[str, Cells]:
-    found: dict[str, Cells] = {}
-    numbers: dict[str, int] = {}
+def numbered(title: str, number: int) -> str:
+    """For columns that share a name. Each still has the name's role, so that the choice falls to whoever needs one."""
+    return f"{title} (column {number})"
+
+
+def sharing(name: str, titles: Iterable[str]) -> list[str]:
+    """Those that were numbered, because they all had this name."""
+    return [title for title in titles if re.fullmatch(re.escape(key(name)) + r" \(column \d+\)", key(title))]
+
+
+def named(names: Sequence[object], columns: Sequence[Cells]) -> dict[str, Cells]:
+    """A column that repeats an earlier one, name and cells, is left out: NONMEM's tables often have DV twice."""
+    alike: dict[str, list[tuple[int, str, Cells]]] = {}
     for number, (name, cells) in enumerate(zip(names, columns), 1):
         title = _title(name)
         if not title and not any(str(cell).strip() for cell in cells[~pd.isna(cells)]):
             continue
         if key(title) in ("", "drop", "skip"):
             title = f"column{number}"
-        if (earlier := numbers.setdefault(key(title), number)) != number:
-            raise DataError(
-                f"{source}: columns {earlier} and {number} are both called {title!r} (letter case is ignored). "
-                "Rename one of them."
-            )
-        found[title] = cells
-    return found
+        earlier = alike.setdefault(key(title), [])
+        if not (earlier and pd.Series(cells).equals(pd.Series(earlier[0][2]))):
+            earlier.append((number, title, cells))
+    kept = sorted((number, title, len(own) > 1, cells) for own in alike.values() for number, title, cells in own)
+    return {numbered(title, number) if shared else title: cells for number, title, shared, cells in kept}
 
 
 def _cells(column: pd.Series) -> Cells:
@@ -99,4 +108,4 @@ def from_frame(frame: pd.DataFrame, source: str = "the DataFrame", names: Sequen
             titles.append(name)
             columns.append(_cells(pd.Series(index.get_level_values(level))))
     labelled = index.nlevels == 1 and (index.name is None or index.is_unique)
-    return Sheet(source, named(source, titles, columns), index.to_numpy() if labelled else np.arange(len(frame)))
+    return Sheet(source, named(titles, columns), index.to_numpy() if labelled else np.arange(len(frame)))

@@ -32,9 +32,8 @@ def _undecodable(path: Path, before: str, problem: str) -> DataError:
     return DataError(f"{path}, row {line}: {problem}. Save the file as CSV (UTF-8), or pass encoding=.")
 
 
-def decode(path: Path, encoding: str | None, notes: list[str]) -> bytes:
+def decode(path: Path, raw: bytes, encoding: str | None, notes: list[str]) -> bytes:
     """The file's text in UTF-8, which takes less memory than a string does once it is read by lines."""
-    raw = path.read_bytes()
     encoding = encoding or next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     even, odd = raw[:200:2].count(0), raw[1:200:2].count(0)
     if encoding is None and 4 * abs(odd - even) > len(raw[:200]):

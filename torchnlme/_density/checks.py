@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from .._data.records import Endpoint, Records
+from .._dosing.doubts import warn_of_dosing
 from .._errors import DataError, DataWarning, ModelError, listed, warn
 from .._model.correlated import Correlated
 from .._model.hazard import Events
@@ -55,6 +56,7 @@ def check_networks(model: Model, method: str) -> None:
 def check_start(density: ModelDensity) -> None:
     """A subject needs a likelihood in some class, and a class for some subject."""
     members = density.members
+    warn_of_dosing(density.table)
     for member in members:
         _check_same_outcomes(members[0], member)
         check_memory(member, transitions=len(members) == 1)

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,12 @@ from .coordinates import Coordinate, Kind
 from .correlation import Correlations
 from .networks import Network, find_networks
 from .shares import Shares
+
+
+def elements(path: str, weight: Tensor) -> Iterator[tuple[str, float]]:
+    """Each by its name among the estimates."""
+    for index, value in zip(np.ndindex(*weight.shape), weight.detach().reshape(-1).tolist()):
+        yield path + (f"[{','.join(map(str, index))}]" if index else ""), value
 
 
 class Declarations:
@@ -181,7 +188,6 @@ class Declarations:
 
     def _add_weights(self, path: str, weight: Tensor, kind: Kind) -> None:
         first = len(self._entries)
-        for index, value in zip(np.ndindex(*weight.shape), weight.detach().reshape(-1).tolist()):
-            name = path + (f"[{','.join(map(str, index))}]" if index else "")
+        for name, value in elements(path, weight):
             self._entries.append(Coordinate(name, kind, value, derived=kind == "weight"))
         self.weight_entries[id(weight)] = slice(first, len(self._entries))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._model.views import Columns
-from .regimen import Dosing, Features, Train, begun, delivery, dose_column, nudge_of, per_row, shortened
+from .regimen import Dosing, Features, Train, begun, delivery, dose_column, nudge_of, per_row, rate_column, shortened
 
 _NAMES = "F", "rate", "duration"
 
@@ -35,7 +35,7 @@ class Entries:
             ],
             1,
         )
-        recorded = [dose_column(x, role) for role in ("amt", "rate", "duration")]
+        recorded = dose_column(x, "amt"), rate_column(x, features, doses.compartment), dose_column(x, "duration")
         self._records = torch.stack([*recorded, nudge_of(self._time, doses.compartment)], 1)
 
     def _chosen(self, train: Train, values: Tensor, used: Tensor) -> tuple[Tensor, ...]:

@@ -12,6 +12,7 @@ from .._errors import ModelError
 from .._model.table import Table
 from .._model.views import Columns, internal
 from .._native.control import hold
+from .doubts import NEEDS_DOSES, note_unused
 from .switches import add_switches
 
 Value = Tensor | float
@@ -41,11 +42,12 @@ class Features(NamedTuple):
     steady: bool
     resets: bool
     long_time: float
+    zero_order: tuple[int, ...]  # The compartments into which a plain dose takes the model's duration.
 
 
-def inspect(table: Table, size: int, rated: frozenset[int], timed: frozenset[int]) -> Features:
+def inspect(table: Table, size: int, rated: frozenset[int], timed: frozenset[int], zero_order: bool) -> Features:
     """Check the records for a model with `size` compartments, some with a modelled rate or duration."""
-    key = ("features", size, rated, timed)
+    key = ("features", size, rated, timed, zero_order)
     if key in table.memo:
         return table.memo[key]
     records = table.records
@@ -93,6 +95,12 @@ def inspect(table: Table, size: int, rated: frozenset[int], timed: frozenset[int
         ),
     ]:
         refuse(dose & wrong, problem)
+    spread = dose & (rate == 0) & (duration == 0) & np.isin(target, list(timed)) & zero_order
+    rate = np.where(spread, -2, rate)
+    if dose.any():  # Or else the equations start from their initial values, and need none.
+        table.memo[NEEDS_DOSES] = True
+        note_unused(table, "rate", rated, target[dose & (rate == -1)])
+        note_unused(table, "duration", timed, target[dose & (rate == -2)])
     table.memo[key] = Features(
         compartments=tuple(np.unique(target[dose]).astype(int).tolist()),
         infusions=bool(((rate != 0) | (duration > 0))[dose].any()),
@@ -100,6 +108,7 @@ def inspect(table: Table, size: int, rated: frozenset[int], timed: frozenset[int
         steady=bool((steady[dose] > 0).any()),
         resets=bool(resets.any()),
         long_time=100 * max(float(np.ptp(time)), 1.0) if constant.any() else 0.0,
+        zero_order=tuple(np.unique(target[spread]).astype(int).tolist()),
     )
     return table.memo[key]
 
@@ -165,6 +174,15 @@ def dose_column(x: Columns, role: str) -> Tensor:
     return torch.where(internal(x, ("dose",)) > 0, internal(x, roles[role]), 0.0)
 
 
+def rate_column(x: Columns, features: Features, compartment: Tensor) -> Tensor:
+    """RATE, which is -2 for a plain dose that is absorbed at zero order."""
+    rate = dose_column(x, "rate")
+    for each in features.zero_order:
+        plain = (internal(x, ("dose",)) > 0) & (rate == 0) & (dose_column(x, "duration") == 0)
+        rate = torch.where(plain & (compartment == each), -2.0, rate)
+    return rate
+
+
 def delivery(
     amount: Tensor, given: Tensor, stated: Tensor, rate: Tensor, duration: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -211,7 +229,7 @@ def trains(x: Columns, features: Features, dosing: Dosing) -> Train:
     count, interval = dose + column("addl", features.repeats), torch.where(interval > 0, interval, 1.0)
     flow, length, bolus = zero, zero, amount
     if features.infusions:
-        given = column("rate")
+        given = rate_column(x, features, target)
         modelled = chosen(rate, "rate", 1.0, given == -1), chosen(duration, "duration", 1.0, given == -2)
         bolus, flow, length = delivery(amount, given, column("duration"), *modelled)
     if time.dtype == torch.float64:

@@ -227,18 +227,22 @@ def follow(
     duration: ByCompartment | None,
     t0: Value | None = None,
     at_entry: bool = False,
+    zero_order: bool = False,
 ) -> Tensor:
     """The `[rows, states]` amounts, each after its row's dose or reset. `make_system` is given the rows' times."""
     if not isinstance(x, Columns):
         raise ModelError(f"Pass on the `x` that forward was given; this is {type(x).__name__}.")
-    if not isinstance(at_entry, bool):
-        raise ModelError(f"at_entry= must be True or False; it is {at_entry!r}.")
+    for name, flag in {"at_entry": at_entry, "zero_order": zero_order}.items():
+        if not isinstance(flag, bool):
+            raise ModelError(f"{name}= must be True or False; it is {flag!r}.")
+    if zero_order and duration is None:
+        raise ModelError("zero_order=True needs the time that absorption takes. Pass that as duration=.")
     time = x.time
     system = make_system(time)
     size, switches = system.initial.shape[1], system.switches
     options = {"lag": lag, "F": fraction, "rate": rate, "duration": duration}
     dosing = Dosing(*(by_compartment(given, name, size) for name, given in options.items()))
-    features = inspect(x._table, size, frozenset(dosing.rate), frozenset(dosing.duration))
+    features = inspect(x._table, size, frozenset(dosing.rate), frozenset(dosing.duration), zero_order)
     lagged = any(isinstance(value, Tensor) or value != 0 for value in dosing.lag.values())
     enter_later = bool(features.compartments) and (lagged or features.repeats)
     # Where every dose is a bolus at its row's time, nothing happens between rows.

@@ -115,6 +115,7 @@ def ode(
     rate: ByCompartment | None = None,
     duration: ByCompartment | None = None,
     at_entry: bool = False,
+    zero_order: bool = False,
     off: Sequence[int] | None = None,
     using: Mapping[str, Value] | None = None,
     stops: Sequence[Value] = (),
@@ -124,7 +125,7 @@ def ode(
     """The `[rows, states]` solution of da/dt = `rates(t, a, p, x)`, with the subject's doses into state CMT - 1.
 
     Inside `rates`, `p` and `x` hold the current values, as scalars. `initial` holds at `t0`, by default the first row's
-    time, and a reset restores it. `lag`, `F`, `rate`, `duration` and `at_entry` are as in `pk.linear`. Each step's
+    time, and a reset restores it. The arguments from `lag` to `zero_order` are as in `pk.linear`. Each step's
     error is held to `rtol` times the state plus `atol`, which by default is a small share of that state's largest size
     so far. Where the equations cannot be solved the result is NaN, which rejects that draw.
 
@@ -147,4 +148,4 @@ def ode(
             rates, _with_further_values(p, using, time), x, initial, stops, off, Tolerance(rtol, atol), time
         )
 
-    return follow(x, system, lag, F, rate, duration, t0, at_entry)
+    return follow(x, system, lag, F, rate, duration, t0, at_entry, zero_order)

@@ -10,9 +10,10 @@ import torch
 
 from .._data import Records
 from .._data.records import Endpoint
-from .._errors import ModelError
+from .._errors import DataError, ModelError
 
 _ZERO_WHERE_MISSING = ("amt", "rate", "duration", "ii", "addl", "ss", "cmt", "mdv", "cens")
+MOST_OCCASIONS = 1000  # For a subject. Each adds a dimension to its integral.
 
 
 class Table:
@@ -98,4 +99,11 @@ class Table:
         column = records.columns[records.roles["occasion"]]
         values = pd.Series(column.values).groupby(records.subject).ffill()
         records.refuse(values.isna().to_numpy(), f"{column.name} is missing. Give the occasion from the first row on.")
-        return values.groupby(records.subject).rank(method="dense").to_numpy() - 1
+        numbers = values.groupby(records.subject).rank(method="dense").to_numpy() - 1
+        if numbers.max() >= MOST_OCCASIONS:
+            raise DataError(
+                f"{records.where(int(numbers.argmax()))}: column {column.name} gives this subject "
+                f"{numbers.max() + 1:,.0f} occasions, and the limit is {MOST_OCCASIONS:,}. If it numbers the rows, "
+                "name the right column with read_data(..., occasion=)."
+            )
+        return numbers

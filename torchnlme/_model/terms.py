@@ -4,7 +4,7 @@ import ast
 import re
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,12 +36,27 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 _NAME = r"`[^`]+`|[^\W\d]\w*"
 _TOKENS = re.compile(rf"""'[^'\\]*'|"[^"\\]*"|[\d.]+(?:[eE][-+]?\d+)?|(?P<name>{_NAME})(?!\w|\s*\()|\w+|[\^#\\]""")
 _CATEGORY = re.compile(
-    rf"(?:(?P<name>{_NAME})|factor\(\s*(?P<factor>{_NAME})\s*\))\s*(?:=(?!=)\s*(?P<level>.+))?", re.DOTALL
+    rf"(?:(?P<name>{_NAME})|factor\(\s*(?P<factor>{_NAME})\s*\))(?:(?:\s*=(?!=)\s*|=)(?P<level>.+))?", re.DOTALL
 )
+_WITH_REFERENCE = re.compile(rf"factor\(\s*(?P<name>{_NAME})\s*,\s*ref\s*=\s*(?P<level>.*\S)\s*\)", re.DOTALL)
+
+
+class _Category(NamedTuple):
+    name: str
+    is_factor: bool
+    level: str | None = None  # The only one that has a coefficient,
+    reference: str | None = None  # or the only one that has none.
+
+
+def _as_category(text: str) -> _Category | None:
+    if found := _WITH_REFERENCE.fullmatch(text):
+        return _Category(found["name"], True, reference=found["level"])
+    found = _CATEGORY.fullmatch(text)
+    return _Category(found["name"] or found["factor"], bool(found["factor"]), found["level"]) if found else None
 
 
 class Term:
-    """A column, an expression of columns, `factor(column)`, or one level as `column=level`."""
+    """A column, an expression of columns, `factor(column)` with any `ref=level`, or one level as `column=level`."""
 
     def __init__(self, text: str) -> None:
         if not isinstance(text, str) or len(text) > MAX_LENGTH:
@@ -50,20 +65,24 @@ class Term:
             )
         self.text = text
         self._names: list[str] = []
-        self._category = _CATEGORY.fullmatch(text.strip())
-        if self._category:
-            return
+        self._category = _as_category(text.strip())
+        # `group==65` is a comparison, unless the data has the level "=65". So it is parsed when that is known.
+        if not self._category:
+            self._parsed()
+
+    def _parsed(self) -> ast.expr:
+        self._names = []
         try:
             with warnings.catch_warnings(action="ignore"):
-                self._tree = ast.parse(_TOKENS.sub(self._python, text).strip(), mode="eval").body
+                tree = ast.parse(_TOKENS.sub(self._python, self.text).strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             raise (self._too_deep() if "too many nested" in str(error) else self._unreadable()) from None
-        self._check(self._tree, 0)
+        self._check(tree, 0)
+        return tree
 
     @property
     def columns(self) -> list[str]:
-        category = self._category
-        return [(category["name"] or category["factor"]).strip("`")] if category else self._names
+        return [self._category.name.strip("`")] if self._category else self._names
 
     def _python(self, token: re.Match[str]) -> str:
         if token[0] in "#\\":  # Python would skip the rest as a comment, or read an escape.
@@ -133,27 +152,35 @@ class Term:
         records.refuse(np.broadcast_to(wrong, len(records)), problem)
 
     def expand(self, records: Records, known: dict[str, list[str]]) -> dict[str, np.ndarray]:
-        """The term's value on each row, under its name; a category gives one for each level but the first.
+        """The term's value on each row, under its name; a category gives one for each level but its reference.
 
         `known` holds the levels of the categories that the model was fitted on, and gains those that it lacks.
         """
         if category := self._category:
-            name = category["name"] or category["factor"]
-            column = self._column(name, records)
-            if category["level"] or category["factor"] or (column.levels is not None and column.stray is None):
-                return _indicators(name, column, category["level"], records, known)
-            values = records.numbers(column)
-        else:
-            with np.errstate(all="ignore"):
-                values = np.broadcast_to(self._evaluate(self._tree, records), len(records))
+            column, level = self._column(category.name, records), category.level or ""
+            is_text = column.levels is not None and column.stray is None
+            compares = level.startswith("=") and level not in [*(column.levels or ()), *known.get(category.name, ())]
+            if (level or category.is_factor or is_text) and not compares:
+                return _indicators(category, column, records, known)
+        with np.errstate(all="ignore"):
+            values = np.broadcast_to(self._evaluate(self._parsed(), records), len(records))
         self._refuse(~np.isfinite(values), records)
         return {self.text: values}
 
 
+def _as_spelt(level: str, column: Column, levels: list[str]) -> str:
+    """As in the data, if the user has put it in quotation marks, or written a number in another way."""
+    if level in levels:
+        return level
+    level = tidy(level.strip("'\""))
+    number = parse_number(level) if column.levels is None else None
+    return level if number is None else str(endpoint_name(column, number))
+
+
 def _indicators(
-    name: str, column: Column, wanted: str | None, records: Records, known: dict[str, list[str]]
+    category: _Category, column: Column, records: Records, known: dict[str, list[str]]
 ) -> dict[str, np.ndarray]:
-    values = np.unique(column.values)
+    name, values = category.name, np.unique(column.values)
     if len(values) > MAX_LEVELS:
         raise DataError(
             f"{records.source}: {column.name} has {len(values):,} different values, and a category may have at most "
@@ -165,15 +192,14 @@ def _indicators(
         if level not in levels:
             problem = f"{column.name} is {level!r}, but the model knows only {listed(levels)}. Use one of those."
             records.refuse(column.values == code, problem)
+    wanted, reference = (each and _as_spelt(each, column, levels) for each in (category.level, category.reference))
+    if reference is not None and reference not in levels:
+        raise DataError(f"{records.source}: {column.name} is never {reference!r}. Use one of {listed(levels)}.")
     if wanted is not None and wanted not in levels:
-        wanted = tidy(wanted.strip("'\""))
-        if column.levels is None and (number := parse_number(wanted)) is not None:
-            wanted = str(endpoint_name(column, number))
-        if wanted not in levels:
-            # A published model may be run for one patient, who has only one of the levels.
-            if name in known or len(levels) > 1 or wanted.lower() == levels[0].lower():
-                raise DataError(f"{records.source}: {column.name} is never {wanted!r}. Use one of {listed(levels)}.")
-            return {f"{name}={wanted}": np.zeros(len(records))}
+        # A published model may be run for one patient, who has only one of the levels.
+        if name in known or len(levels) > 1 or wanted.lower() == levels[0].lower():
+            raise DataError(f"{records.source}: {column.name} is never {wanted!r}. Use one of {listed(levels)}.")
+        return {f"{name}={wanted}": np.zeros(len(records))}
     if wanted is None and len(levels) == 1:
         raise DataError(
             f"{records.source}: {column.name} is always {levels[0]!r}, so it has no effect to estimate. "
@@ -181,7 +207,7 @@ def _indicators(
         )
     if len(levels) > 1:
         known[name] = levels
-    chosen = levels[1:] if wanted is None else [wanted]
+    chosen = [level for level in levels if level != (reference or levels[0])] if wanted is None else [wanted]
     return {f"{name}={level}": 1.0 * (column.values == codes.get(level, np.nan)) for level in chosen}
 
 

@@ -9,6 +9,7 @@ from pathlib import Path, PureWindowsPath
 import numpy as np
 import pandas as pd
 
+from .._data.packing import unpacked
 from .._errors import DataError
 from .fields import Fields, split
 from .options import Option, options, spaced
@@ -131,7 +132,7 @@ def read_dataset(stream: Stream, items: Items, data: Path | pd.DataFrame | None)
         text = data.to_csv(index=False, header=False, na_rep=".", float_format="%.17g").splitlines()
     else:
         path = _located(name, stream, line) if data is None else data
-        source, text = str(path), text_lines(path.read_bytes())
+        source, text = str(path), text_lines(unpacked(path))
 
     filters = [option for option in given if option.among(["IGNORE", "ACCEPT"]) and option.value.startswith("(")]
     marks = [option.bare for option in by_name.get("IGNORE", []) if option not in filters]

@@ -12,6 +12,7 @@ from .._density.jobs import PREDICTIONS
 from .._density.memory_checks import check_memory
 from .._density.model_density import ModelDensity
 from .._density.session import running
+from .._dosing.doubts import warn_of_dosing
 from .._errors import DataError, listed
 from .._model.model import Model, as_model
 from .._native.state import leaving_torch_as_found
@@ -77,5 +78,6 @@ def predict(model: Model, data: Source) -> pd.Series:
             check_memory(member, observed=bool(records.scored.any()), transitions=len(members) == 1)
         shares = class_shares(density, density.everyone)[np.argsort(density.table.subjects)][records.subject]
         values = (np.hstack([predictions(member, *typical) for member in members]) * shares).sum(1)
+    warn_of_dosing(density.table)
     warn_of_gaps(density, np.isnan(values) & (records.evid == 0) & (row_endpoints(density) >= 0))
     return pd.Series(values, index=row_index(records), name="PRED")

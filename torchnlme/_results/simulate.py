@@ -15,6 +15,7 @@ from .._data.sheet import key as name_key
 from .._density.memory_checks import check_memory, remembered
 from .._density.model_density import ModelDensity
 from .._density.session import running
+from .._dosing.doubts import warn_of_dosing
 from .._errors import DataError, ModelError, check_count, listed
 from .._model.correlated import Correlated
 from .._model.given import NO_SIMULATION, READS_OUTCOME
@@ -104,6 +105,7 @@ class Simulation:
             u = torch.randn(density.size, replicates, density.dimension)
             for member in density.members:
                 check_memory(member, observed=observed, simulating=True)
+            warn_of_dosing(density.table, observed=False)
             # Every subject is simulated in every class, and keeps what it has in the one that it is drawn into.
             outcomes, events = zip(*(_in_class(member, u) for member in density.members))
             members = draw_classes(density, density.everyone, replicates, np.random.default_rng(torch.initial_seed()))

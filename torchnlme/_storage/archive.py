@@ -16,16 +16,17 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ._atomic import replacing
-from ._data import Records
-from ._data.cells import Column
-from ._density.model_density import ModelDensity
-from ._errors import DataError, ModelError, listed
-from ._model.model import Model, individual_parameters
-from ._results.fit import Fit
-from ._results.origin import Origin, standardised_modes
-from ._results.summary import Summary
-from ._version import __version__
+from .._atomic import replacing
+from .._data import Records
+from .._data.cells import Column
+from .._density.model_density import ModelDensity
+from .._errors import DataError, ModelError, listed
+from .._model.model import Model, individual_parameters
+from .._results.fit import Fit
+from .._results.origin import Origin, standardised_modes
+from .._results.summary import Summary
+from .._version import __version__
+from .agreement import digest, disagreement
 
 FORMAT, VERSION = "torchnlme fit", 3
 _CONTENTS = "fit.json"
@@ -106,7 +107,8 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
             return
         with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
             contents = {"format": FORMAT, "version": VERSION, "written_by": __version__}
-            contents |= {name: _encode(part, archive) for name, part in parts.items()}
+            encoded = {name: _encode(part, archive) for name, part in parts.items()}
+            contents |= encoded | {"digest": digest(encoded, archive)}
             archive.writestr(_CONTENTS, json.dumps(contents, allow_nan=False))
 
 
@@ -134,19 +136,24 @@ def _read(path: Path, raw: bytes) -> tuple[Summary, Records | None, dict[str, An
                     f"from a newer torchnlme ({contents.get('written_by')}); "
                     f"this one reads up to version {VERSION}. Upgrade torchnlme to open it."
                 )
-            summary, data, model = (_decode(contents[name], archive) for name in ("summary", "data", "model"))
-        summary = _since_version_1(summary) | summary
+            encoded = {name: contents[name] for name in ("summary", "data", "model")}
+            summary, data, model = (_decode(part, archive) for part in encoded.values())
+            edited = "digest" in contents and contents["digest"] != digest(encoded, archive)
+        summary = Summary(**_since_version_1(summary) | summary)
+        if reason := (model and disagreement(summary, model["state"])) or "its digest does not match" * edited:
+            raise DataError(f"{path} has been changed since it was saved: {reason}. Use the original, or refit.")
         if data is not None:
             columns = {name: Column(**column) for name, column in data["columns"].items()}
             data = Records(**data | {"columns": columns, "dropped": Counter(data["dropped"])})
-        return Summary(**summary), data, model
+        return summary, data, model
     except DataError:
         raise
     except (
         zipfile.BadZipFile,
         zlib.error,
         EOFError,
-        KeyError,
+        LookupError,
+        AttributeError,
         ValueError,
         TypeError,
         NotImplementedError,
