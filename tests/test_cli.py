@@ -1,3 +1,4 @@
+import io
 import os
 import shutil
 import subprocess
@@ -8,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
+from streams import ORAL, oral_study, written
 
 import torchnlme as nlme
 from torchnlme._cli import main
@@ -102,3 +104,16 @@ def test_the_wheel_fits_a_bundled_data_set_outside_the_checkout(tmp_path):
     assert "Converged" in done.stdout, done.stderr
     assert (installed / "py.typed").exists()
     assert (installed / "datasets/README.md").exists()
+
+
+def test_output_in_a_narrow_code_page_loses_no_fit_and_a_translation_stays_utf8(tmp_path, monkeypatch):
+    def printed(*command):
+        monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(raw := io.BytesIO(), "cp1252", write_through=True))
+        assert main(list(map(str, command))) == 0
+        return raw.getvalue()
+
+    nlme.datasets.theophylline().to_csv(tmp_path / "東.csv", index=False)
+    assert rb"\u6771.csv by SAEM" in printed("fit", MODEL, tmp_path / "東.csv")
+    stream = written(ORAL, oral_study(), tmp_path)
+    stream.write_text(stream.read_text().replace("$PROBLEM", "$PROBLEM 東"), "utf-8")
+    assert "東" in printed("translate", stream).decode()

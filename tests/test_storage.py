@@ -11,7 +11,7 @@ import torch
 from support import build, line_data
 
 import torchnlme as nlme
-from torchnlme import _storage
+from torchnlme import _atomic, _storage
 
 SAVED = Path(__file__).parent / "saved"
 
@@ -162,3 +162,20 @@ def test_any_other_edit_is_refused_but_not_a_repacking(path, tmp_path):
     assert nlme.load(edited(path, tmp_path / "same.fit", lambda *_: None), model()).converged
     with pytest.raises(nlme.DataError, match="digest does not match. Use the original"):
         nlme.load(edited(path, tmp_path / "edited.fit", lambda summary, _: summary.update(loglik=-1.0)))
+
+
+def test_a_file_that_is_in_use_is_waited_for_and_then_named(fit, path, monkeypatch):
+    usual, before, refusals = Path.replace, path.read_bytes(), iter([True] * 6)
+
+    def replace(new, old):
+        if next(refusals, False):
+            raise PermissionError
+        return usual(new, old)
+
+    monkeypatch.setattr(Path, "replace", replace)
+    monkeypatch.setattr(_atomic, "_WAITS", (0, 0, 0))
+    with pytest.raises(PermissionError, match="study.fit cannot be replaced. Close any program"):
+        fit.save(path)
+    assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+    fit.save(path)
+    assert nlme.load(path).converged

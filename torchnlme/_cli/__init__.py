@@ -1,5 +1,6 @@
 """The command line."""
 
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,8 +14,15 @@ from .fitting import fit_command
 from .inputs import read_stream
 
 
+def _prepare_output(command: str) -> None:
+    """Redirected on Windows, it has a code page that may lack a label's letters. Python's source must be UTF-8."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8" if command == "translate" else None, errors="backslashreplace")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser().parse_args(argv)
+    _prepare_output(arguments.command)
     shown: set[str] = set()
 
     def show_once(message: object, *_: object, **__: object) -> None:

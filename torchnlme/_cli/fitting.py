@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
+from .._atomic import check_replaceable
 from .._density import ranks
 from .._errors import ModelError
 from .._estimators.estimate import INTERRUPTED
@@ -28,6 +29,8 @@ def _folder(arguments: Namespace) -> Path | None:
     if out:
         if not arguments.overwrite and any((out / name).exists() for name in _RESULTS):
             raise FileExistsError(f"{out} already holds results. Choose another folder, or pass --overwrite.")
+        for path in (*(out / name for name in _RESULTS), *out.glob("refits/*.csv")):
+            check_replaceable(path)
         out.mkdir(parents=True, exist_ok=True)
     return out
 

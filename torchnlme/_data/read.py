@@ -167,7 +167,7 @@ def _columns(
     """The columns by their keys, and the decimal mark. The date loses its role if the time does not need it."""
     time, date = roles.get("time"), roles.get("date")
     if time and any(name == key(time) or sharing(name, [time]) for name in sheet.in_days):
-        sheet.columns[time] = pd.to_datetime(pd.Series(sheet.columns[time]), unit="D").array
+        sheet.columns[time] = pd.to_datetime(pd.Series(sheet.columns[time]), unit="D", errors="coerce").array
     cells = sheet.columns[time] if time else None
     durations = cells is not None and cells.dtype.kind == "m"
     if time and (has_clock_times(cells) or options["date"] or (date and durations and _within_a_day(cells))):

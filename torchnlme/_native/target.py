@@ -4,6 +4,8 @@ import functools
 import threading
 from typing import Any, NamedTuple
 
+from .graph import Untraceable
+
 _one_at_a_time = threading.RLock()
 
 
@@ -61,6 +63,11 @@ class Compiled:
 
         with _one_at_a_time:
             machine = target.machine()
-            self._engine = llvm.create_mcjit_compiler(optimised(source, machine), machine)
+            module = optimised(source, machine)
+            self._engine = llvm.create_mcjit_compiler(module, machine)
+            # LLVM would end the process.
+            for called in (each.name for each in module.functions if each.is_declaration):
+                if not (called.startswith("llvm.") or llvm.address_of_symbol(called)):
+                    raise Untraceable(f"this system's C library has no {called}")
             self._engine.finalize_object()
             self.address: int = self._engine.get_function_address(name)

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
-from .._atomic import replacing
+from .._atomic import check_replaceable, replacing
 from .results import cov_text, ext_text, phi_text
 from .study import Run, Study
 from .table_records import file_name, read_tables
@@ -38,6 +38,7 @@ class Output:
                 raise FileExistsError(f"{path} is not torchnlme's, and will not be replaced. Choose another folder.")
             if not overwrite:
                 raise FileExistsError(f"{folder} already holds results. Choose another folder, or pass --overwrite.")
+            check_replaceable(path)
 
     def _add(self, name: str, text: str) -> None:
         self._texts.setdefault(name, []).append(text)

@@ -41,7 +41,8 @@ class Table:
 
 def file_name(written: str) -> str:
     """Without any folder, or any character that a file system might not take."""
-    return re.sub(r"[^\w.+=,()-]|^\.|\.$", "_", PureWindowsPath(written).name[:200]) or "_"
+    name = re.sub(r"[^\w.+=,()-]|^\.|\.$", "_", PureWindowsPath(written).name[:200]) or "_"
+    return f"_{name}" if re.match(r"(?i)(CON|PRN|AUX|NUL|COM\d|LPT\d)(\.|$)", name) else name  # Devices, on Windows.
 
 
 def _etas(option: Option, problem: Problem) -> list[Item]:
