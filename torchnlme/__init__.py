@@ -3,28 +3,31 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import datasets, events, markov, pk
-from ._data import Data, read_data
-from ._dosing.solver import ode
-from ._errors import DataError, DataWarning, FitWarning, ModelError, SpeedWarning
-from ._estimators.settings import SAEM
-from ._fitting import evaluate, fit
-from ._model.correlated import correlated
-from ._model.flow import carry, iterate
-from ._model.given import likelihood, observed
-from ._model.memory import previous
-from ._model.mixture import Mixture
-from ._model.model import Model
-from ._model.ordinal import ordinal
-from ._model.parameters import LogitNormal, LogNormal, Normal, ProbitNormal, fixed
-from ._model.residual import AdditiveError, CombinedError, ExponentialError, PowerError, ProportionalError
-from ._model.wishart import InverseWishart
-from ._results.compare import compare
-from ._results.fit import Fit
-from ._results.predict import predict
-from ._results.simulate import simulate
-from ._storage import load
-from ._version import __version__ as __version__
+from ._importing import without_collecting as _without_collecting
+
+with _without_collecting():
+    from . import datasets, events, markov, pk
+    from ._data import Data, read_data
+    from ._dosing.solver import ode
+    from ._errors import DataError, DataWarning, FitWarning, ModelError, SpeedWarning
+    from ._estimators.settings import SAEM
+    from ._fitting import evaluate, fit
+    from ._model.correlated import correlated
+    from ._model.flow import carry, iterate
+    from ._model.given import likelihood, observed
+    from ._model.memory import previous
+    from ._model.mixture import Mixture
+    from ._model.model import Model
+    from ._model.ordinal import ordinal
+    from ._model.parameters import LogitNormal, LogNormal, Normal, ProbitNormal, fixed
+    from ._model.residual import AdditiveError, CombinedError, ExponentialError, PowerError, ProportionalError
+    from ._model.wishart import InverseWishart
+    from ._results.compare import compare
+    from ._results.fit import Fit
+    from ._results.predict import predict
+    from ._results.simulate import simulate
+    from ._storage import load
+    from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from . import plot as plot

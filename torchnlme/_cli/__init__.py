@@ -1,5 +1,6 @@
 """The command line."""
 
+import gc
 import io
 import sys
 import warnings
@@ -21,6 +22,8 @@ def _prepare_output(command: str) -> None:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:  # The process is the command's own, so what it has imported need never be collected.
+        gc.freeze()
     arguments = parser().parse_args(argv)
     _prepare_output(arguments.command)
     shown: set[str] = set()
