@@ -1,6 +1,7 @@
 """Files as R, SAS, old Excel and archivers write them."""
 
 import bz2
+import contextlib
 import csv
 import datetime
 import gzip
@@ -50,9 +51,37 @@ def write_table(frame, sep, quote, na="NA"):
 @pytest.mark.parametrize(("sep", "na"), [(" ", "NA"), (",", ""), ("\t", ""), (";", "NA")])
 @pytest.mark.parametrize("last", [np.nan, CLEAN["conc"], 1.0], ids=["empty", "gaps", "full"])
 def test_row_names(sep, na, quote, last, read):
-    data = read(write_table(CLEAN.assign(last=last), sep, quote, na))
+    content, unproven = write_table(CLEAN.assign(last=last), sep, quote, na), last is np.nan and not (quote or na)
+    with pytest.warns(nlme.DataWarning, match="was taken for a row name") if unproven else contextlib.nullcontext():
+        data = read(content)
     assert_clean(data)
     assert "row name" in repr(data)
+    assert_clean(read(content, names=["row", *CLEAN.columns, "last"]))
+    if quote:
+        assert_clean(read(content, names=[*CLEAN.columns, "last"]))
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [CLEAN.assign(study=7)[["study", *CLEAN.columns]], CLEAN.rename(columns={"time": "tad"})],
+    ids=["a study first", "another name for time"],
+)
+def test_row_names_in_other_layouts(frame, read):
+    with pytest.warns(nlme.DataWarning, match="was taken for a row name"):
+        assert read(write_table(frame.assign(last=np.nan), ",", False, "")).n_subjects == 59
+
+
+ONCE = pd.DataFrame({"ID": range(1, 9), "TIME": [2, 3, 3, 5, 5, 5, 8, 8], "DV": [1, 0, 1, 0, 1, 1, 0, 1], "TRT": 1})
+
+
+@pytest.mark.parametrize("label", ["{}", '"10{}"'])
+def test_one_row_a_subject_is_not_taken_for_row_names(label, read):
+    lines = ONCE.assign(ID=ONCE["ID"].map(label.format)).to_csv(index=False, quoting=csv.QUOTE_NONE, quotechar="'")
+    assert read(lines).n_subjects == 8
+    ending = "\n".join(line + "," * (number > 0) for number, line in enumerate(lines.splitlines()))
+    with pytest.warns(nlme.DataWarning, match="was not taken for, but may be, a row name"):
+        assert read(ending).n_subjects == 8
+    assert read(ending, names=list(ONCE)).n_subjects == 8
 
 
 def test_row_names_that_the_cells_do_not_prove_get_a_warning(read):
@@ -60,6 +89,9 @@ def test_row_names_that_the_cells_do_not_prove_get_a_warning(read):
     assert list(read(write_table(once, ",", quote=True)).to_frame()["id"]) == list(once["id"])
     with pytest.warns(nlme.DataWarning, match="was taken for a row name.*names="):
         assert list(read(write_table(once, ",", quote=False)).to_frame()["id"]) == list(once["id"])
+    with pytest.warns(nlme.DataWarning) as caught:
+        read(write_table(CLEAN[["id", "time", "wt"]].sort_values("time").assign(y=np.nan), ",", False, ""))
+    assert "may be, a row name" in str(caught[0].message)
     padded = write_table(CLEAN[["id", "time", "wt"]].assign(y=np.nan), ",", False, "").replace("\n", ",\n", 1)
     with pytest.warns(nlme.DataWarning, match="may be, a row name"):
         read(padded)
@@ -77,6 +109,9 @@ def test_a_repeated_name_matters_only_where_it_is_used(read):
     with pytest.raises(nlme.DataError, match="several columns called 'wt'.*'wt .column 4.', 'WT .column 5.'"):
         as_records(data).column("wt")
     assert as_records(data).column("WT (column 5)").values == [154]
+    assert read("id,time,dv,occ,occ,date,date,cmt,cmt\n1,0,5,1,2,2024-01-01,2024-01-02,1,2\n").n_observations == 1
+    with pytest.raises(nlme.DataError, match="may be the date"):
+        read("id,time,dv,date,date\n1,8:00,5,2024-01-01,2024-01-02\n")
     with pytest.raises(nlme.DataError, match="may be the y"):
         read("id,cp,cp\n1,2,3\n", y="cp")
     assert as_records(read("id,cp,cp\n1,2,3\n", y="cp (column 3)")).role("y") == [3]
@@ -138,7 +173,7 @@ def test_sas_transport(transport, read):
     assert set(data.to_frame()["site"]) == {"Besançon"}
 
 
-@pytest.mark.parametrize("form", ["DATE9.", "YYMMDD10.", "DDMMYY8.", "MMDDYY10.", "E8601DA.", "WORDDATE."])
+@pytest.mark.parametrize("form", ["DATE9.", "YYMMDD10.", "DDMMYY8.", "MMDDYY10.", "E8601DA.", "WORDDATE.", "WEEKU5."])
 def test_a_sas_date_gives_hours_as_the_time_and_stays_a_number_elsewhere(form, transport, read):
     frame = read(transport(DATES.assign(BORN=100.0), TIME=form, BORN=form)).to_frame()
     assert list(frame["TIME"]) == HOURS and set(frame["BORN"]) == {100}

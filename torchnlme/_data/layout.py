@@ -95,16 +95,18 @@ def tabulate(
         if header[0] in ("#", "@") and any(len(cells) == len(header) - 1 and is_data(cells) for _, cells in body):
             header = header[1:]
         verdict = _row_names(header, body, likeness, quoted) if _filled(header) else verdict
-        if verdict.has_names:
-            header = ["", *header]
-            while not str(header[-1]).strip():
-                header.pop()
     else:
         header = list(names)
         # A title may hold a number, but then it is not as wide as the rows.
         starts = (_numbers(cells) > (len(cells) != len(header)) for _, cells in top)
         above = next((position for position, found in enumerate(starts) if found), len(top))
         body = top[above:]
+        if quoted and _row_names(header, body, likeness, quoted) == row_names.Verdict(has_names=True):
+            verdict = row_names.Verdict(has_names=True)
+    if verdict.has_names:
+        header = ["", *header]
+        while not str(header[-1]).strip():
+            header.pop()
     dropped = Counter({"above the table": above})
     repeats = {_keys(cells): "a repeated title" for _, cells in top[:above] if _filled(cells) and not is_data(cells)}
     repeats[_keys(header)] = "a repeated header"
@@ -118,7 +120,8 @@ def tabulate(
     sheet = Sheet(source, named(header, columns), np.array(lines), +dropped)
     if verdict.in_doubt and len(lines):
         taken = "was taken for" if verdict.has_names else "was not taken for, but may be,"
-        sheet.doubt(0, f"the first value {taken} a row name of R's. Name every column, in the header or with names=.")
+        remedy = "To settle that, name each of its values: in the header, or with names=."
+        sheet.doubt(0, f"the first value {taken} a row name of R's. {remedy}")
     elif verdict.has_names:
         sheet.notes.append("The header is one name short, so each row's first value was taken for a row name of R's.")
     return sheet

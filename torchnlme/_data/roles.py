@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 from .._errors import DataError, listed
+from .clock import has_clock_times
 from .layout import Likeness
 from .sheet import Sheet, key, sharing
 
@@ -58,6 +59,17 @@ def header_likeness(choices: Choices) -> Likeness:
     return likeness
 
 
+def _needed(sheet: Sheet, roles: dict[str, str], role: str, found: list[str]) -> list[str]:
+    """Several columns for a role that nothing uses need no choice. A model that has occasions will ask for one."""
+    if len(found) > 1 and (role == "occasion" or (role in DOSE_DETAILS and "amt" not in roles)):
+        return []
+    if len(found) > 1 and role == "date":
+        time = sheet.columns.get(roles.get("time", ""))
+        if time is None or not (time.dtype.kind == "m" or has_clock_times(time)):
+            return found[:1]  # It only shows whether the times may be hours of the day.
+    return found
+
+
 def find_roles(sheet: Sheet, choices: Choices) -> dict[str, str]:
     """From each role to its column's name in the sheet."""
     columns: dict[str, list[str]] = {}
@@ -73,7 +85,8 @@ def find_roles(sheet: Sheet, choices: Choices) -> dict[str, str]:
                 f"{sheet.source}: any of the columns {listed(map(repr, found))} may be the {role}. "
                 f"Choose one with read_data(..., {role}=)."
             )
-        roles[role] = found[0]
+        if found:
+            roles[role] = found[0]
 
     for role, choice in choices.items():
         if isinstance(choice, str):
@@ -91,7 +104,7 @@ def find_roles(sheet: Sheet, choices: Choices) -> dict[str, str]:
             taken = {name for other, name in roles.items() if other not in shared}
             for synonym in usual:
                 if found := [name for name in columns.get(synonym, ()) if name not in taken]:
-                    assign(role, found)
+                    assign(role, _needed(sheet, roles, role, found))
                     break
     if "id" not in roles:
         raise DataError(

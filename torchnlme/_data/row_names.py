@@ -7,11 +7,14 @@ import itertools
 import re
 from typing import NamedTuple
 
+import numpy as np
+
 from .cells import parse_number
 from .sheet import key
 
-_ENOUGH = 6  # Rows, before a course in time is taken for more than chance.
-_QUOTED = re.compile(rb'[\r\n]"\d+"([,;\t |])(?:"[^"]*"\1)*[-\d]')
+# A course in time: so many rises, so many for each fall (as between periods), and so many different times.
+_RISES, _RISES_FOR_A_FALL, _TIMES = 4, 3, 3
+_QUOTED = re.compile(rb'"\r?\n"\d+"([,;\t |])(?:"[^"]*"\1)*[-\d]')
 
 
 class Verdict(NamedTuple):
@@ -20,19 +23,17 @@ class Verdict(NamedTuple):
 
 
 def are_quoted(text: bytes) -> bool:
-    """Whether rows start with a number in quotation marks, though their other numbers have none, as R has it."""
+    """Whether the header and a row's first number are in quotation marks, and its others are not, as R has it."""
     return bool(_QUOTED.search(text, 0, 2**16))
 
 
-def _stay_together(ids: list[str]) -> bool:
-    return len(list(itertools.groupby(ids))) == len(set(ids))
-
-
 def _is_a_course(ids: list[str], times: list[str]) -> bool:
-    """Whether subjects have several rows, together and in order of time."""
-    numbers = [parse_number(time.replace(",", ".")) or 0.0 for time in times]
-    gaps = [numbers[row] - numbers[row - 1] for row in range(1, len(ids)) if ids[row] == ids[row - 1]]
-    return _stay_together(ids) and min(gaps, default=0) >= 0 and any(gaps)
+    """Whether subjects have several rows, together and mostly in order of time."""
+    numbers = np.array([parse_number(time.replace(",", ".")) for time in times], dtype=float)
+    gaps = np.diff(numbers)[[first == second for first, second in itertools.pairwise(ids)]]
+    together = len(list(itertools.groupby(ids))) == len(set(ids))
+    rising = (gaps > 0).sum() >= max(_RISES, _RISES_FOR_A_FALL * (gaps < 0).sum())
+    return bool(together and rising and len(set(times)) >= _TIMES)
 
 
 def judge(header: list[str], rows: list[list[str]], id_position: int, quoted: bool) -> Verdict:
@@ -44,16 +45,16 @@ def judge(header: list[str], rows: list[list[str]], id_position: int, quoted: bo
 
     if not (rows and header[0]) or len({*column(0)} - {""}) < len(rows):
         return Verdict()
-    times = [position for position, name in enumerate(header) if key(name).startswith("time")][:1]
-    as_named, shifted = (
-        any(_is_a_course(column(id_position + shift), column(time + shift)) for time in times) for shift in (0, 1)
-    )
     longer, overflows = all(len(cells) > len(header) for cells in rows), any(column(width))
-    if not (longer or (overflows and len(header) > width)):
-        # A spreadsheet has padded the header, and the last column may be empty.
-        return Verdict(in_doubt=shifted and not as_named and len(rows) >= _ENOUGH and id_position == 0)
-    if (quoted and longer) or (shifted and not as_named):
+    if longer and quoted:
         return Verdict(has_names=True)
-    if (as_named and not shifted) or not _stay_together(column(id_position + 1)) or len(rows) < 2:
+    if len(rows) < 2:
         return Verdict()
-    return Verdict(has_names=longer and overflows, in_doubt=True)
+    time = next((place for place, name in enumerate(header) if key(name).startswith("time")), id_position + 1)
+    as_named, shifted = (_is_a_course(column(id_position + shift), column(time + shift)) for shift in (0, 1))
+    if not (longer or (overflows and len(header) > width)):
+        # A spreadsheet would have cut off an empty last column.
+        return Verdict(in_doubt=shifted and id_position == 0 and key(header[min(time, width - 1)]).startswith("time"))
+    if shifted:
+        return Verdict(has_names=True, in_doubt=not (longer and overflows))
+    return Verdict() if as_named else Verdict(has_names=longer and overflows, in_doubt=True)

@@ -99,8 +99,8 @@ def inspect(table: Table, size: int, rated: frozenset[int], timed: frozenset[int
     rate = np.where(spread, -2, rate)
     if dose.any():  # Or else the equations start from their initial values, and need none.
         table.memo[NEEDS_DOSES] = True
-        note_unused(table, "rate", rated, target[dose & (rate == -1)])
-        note_unused(table, "duration", timed, target[dose & (rate == -2)])
+        note_unused(table, "rate", rated, target[dose & (rate == -1)], zero_order)
+        note_unused(table, "duration", timed, target[dose & (rate == -2)], zero_order)
     table.memo[key] = Features(
         compartments=tuple(np.unique(target[dose]).astype(int).tolist()),
         infusions=bool(((rate != 0) | (duration > 0))[dose].any()),
