@@ -98,7 +98,7 @@ def test_row_names_that_the_cells_do_not_prove_get_a_warning(read):
 
 
 def test_a_numbered_row_that_ends_in_a_separator_is_not_shifted(read):
-    numbered = CLEAN.to_csv(index_label="ref", lineterminator=",\n").replace(",\n", "\n", 1)
+    numbered = CLEAN.to_csv(index_label="ref", lineterminator="\n").replace("\n", ",\n").replace(",\n", "\n", 1)
     assert_clean(read(numbered))
     with pytest.raises(nlme.DataError, match="row 2 has 7 values, but there are 6"):
         read(CLEAN.assign(more=1).to_csv(index=False).replace(",more", ""))

@@ -14,7 +14,7 @@ from torchnlme._density.jobs import GRADIENT, PREDICTIONS, Job, hessian_job
 from torchnlme._density.population import Inputs
 from torchnlme._native.control import hessian
 
-pytestmark = pytest.mark.filterwarnings("error::torchnlme.SpeedWarning")
+pytestmark = pytest.mark.filterwarnings("error::torchnlme.SpeedWarning", "ignore:.*has no effect")
 VALUES = {"ka": 1.1, "CL": 2.0, "V": 10.0, "Q": 3.0, "Vp": 20.0, "Q2": 0.9, "Vp2": 8.0}
 EXTRAS = {"lag": 0.7, "F": 0.8, "R": 30.0, "D": 1.3}
 COLUMNS = ["time", "evid", "amt", "cmt", "rate", "ii", "addl", "ss"]

@@ -13,7 +13,9 @@ from support import assert_recovers, build, constant
 import torchnlme as nlme
 from torchnlme._native.control import scan
 
-pytestmark = pytest.mark.filterwarnings("error::torchnlme.SpeedWarning", "ignore:.*read as one endpoint")
+pytestmark = pytest.mark.filterwarnings(
+    "error::torchnlme.SpeedWarning", "ignore:.*(read as one endpoint|has no effect)"
+)
 ROUTES = pytest.mark.parametrize("compiled", [True, False])
 VALUES = {"ka": 0.9, "k": 0.3, "lag": 0.75, "F": 0.8, "R": 7.0, "D": 1.375}
 MATRIX = np.array([[-0.9, 0, 0], [0.9, -0.3, 0], [0, 0.3, 0]])  # Depot, central compartment and urine.

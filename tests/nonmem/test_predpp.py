@@ -56,7 +56,7 @@ AOB = (TWO["ALPHA"] - 0.3) / (0.3 - TWO["BETA"])
     ],
 )
 def test_linear_models_give_the_amount_if_there_is_no_scale(routines, peripheral, depot, given):
-    pk = "\n".join(f"{name} = {float(value)!r}*THETA(1)" for name, value in (given | {"KA": KA}).items())
+    pk = "\n".join(f"{name} = {float(value.real)!r}*THETA(1)" for name, value in (given | {"KA": KA}).items())
     expected = [100 * expm(rate_matrix(peripheral, depot) * time)[0, -depot] for time in TIMES]
     np.testing.assert_allclose(predicted(SINGLE, routines, pk), expected, rtol=1e-6)
 

@@ -20,7 +20,9 @@ def test_a_plot_renders_and_leaves_global_state_alone(name):
         settings = {key: repr(value) for key, value in dict.items(matplotlib.rcParams)}
         return settings, pyplot and pyplot.get_fignums(), torch.get_rng_state().tolist(), np.random.get_state()[2]
 
-    fit, before = decay_fit(), state()
+    weighted = Decay()
+    weighted.V = nlme.LogNormal(10.0, 0.3, {"wt/70": 0.0})
+    fit, before = nlme.fit(weighted, decay_data()) if name == "forest" else decay_fit(), state()
     assert getattr(nlme.plot, name)(fit)._repr_png_().startswith(b"\x89PNG")
     assert state() == before
     with pytest.raises(TypeError, match="nlme.fit"):

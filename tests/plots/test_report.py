@@ -92,7 +92,7 @@ def test_the_page_stands_alone_in_a_browser_and_shows_the_data_as_text(awkward, 
     estimates = each("#estimates td", "textContent")
     position = estimates.index("beta_V_arm=<u>b</u>")
     assert float(estimates[position + 1]) == pytest.approx(fit.estimates.estimate["beta_V_arm=<u>b</u>"], rel=1e-3)
-    assert len(widths := each("img", "naturalWidth")) == 6 and min(widths) > 400
+    assert len(widths := each("img", "naturalWidth")) == 7 and min(widths) > 400
     assert each("nav a", "hash.slice(1)") == each("section", "id")
     assert browser.execute_script("return document.documentElement.scrollWidth <= innerWidth")
     assert not browser.execute_script("return performance.getEntriesByType('resource')")

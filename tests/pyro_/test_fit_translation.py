@@ -284,7 +284,7 @@ def test_results_are_those_of_the_same_model(tmp_path):
     np.testing.assert_allclose(nlme.predict(fit.model, data), nlme.predict(same.model, data), atol=0.03)
     curves = (each.forecast(data[:4], [6.0, 12.0]).curve.select_dtypes(float) for each in (fit, same))
     np.testing.assert_allclose(*curves, atol=0.15)
-    for name in nlme.plot.__all__:
+    for name in set(nlme.plot.__all__) - {"forest"}:  # It has no covariates.
         assert getattr(nlme.plot, name)(fit).axes
     fit.save(tmp_path / "fit")
     opened = nlme.load(tmp_path / "fit")

@@ -1,4 +1,5 @@
 import pickle
+import sys
 import warnings
 
 import pyro
@@ -304,6 +305,7 @@ def test_chains_in_turn_with_summary_and_arviz(kernel, capsys, monkeypatch):
     assert pickle.loads(pickle.dumps(mcmc.kernel)).model is regression
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
 def test_chains_in_processes_of_their_own(monkeypatch):
     monkeypatch.setattr(torch.multiprocessing, "cpu_count", lambda: 3)
     y, mask, mean, _ = counts_case(2)
