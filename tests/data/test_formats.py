@@ -42,7 +42,10 @@ def assert_clean(data):
 
 def write_table(frame, sep, quote, na="NA"):
     """As R's function of that name."""
-    frame, options = frame.set_axis(map(str, range(1, len(frame) + 1))), {"sep": sep, "index_label": False}
+    frame, options = (
+        frame.set_axis(map(str, range(1, len(frame) + 1))),
+        {"sep": sep, "index_label": False, "lineterminator": "\n"},
+    )
     written = frame.to_csv(**options, quoting=csv.QUOTE_NONNUMERIC if quote else csv.QUOTE_MINIMAL, na_rep="<>")
     return written.replace('"<>"', na).replace("<>", na)
 

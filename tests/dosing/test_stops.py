@@ -99,7 +99,7 @@ def test_a_stop_on_a_row_keeps_its_derivative(compiled):
     frame = pd.DataFrame({"id": 1, "time": TIMES, "y": [np.nan, np.nan, np.nan, 0.0]})
     with density_of(switching(2.0), frame) as density:
         density._compiled = density._compiled if compiled else None
-        slope = density.run(GRADIENT, density.coordinates.start[None, None])[0, 0, 1]
+        slope = density.run(GRADIENT, density.coordinates.start[None, None])[0, 0, 1].item()
     assert slope == pytest.approx(-0.5 * (5 * np.exp(-1.4)) ** 2, rel=1e-6)
 
 

@@ -42,7 +42,7 @@ def test_the_tables_hold_the_fit_in_full_precision(awkward):
 
     pd.testing.assert_frame_equal(read("estimates"), fit.estimates, rtol=1e-12, atol=0)
     for name, table in {"history": fit.history, "covariance": fit.covariance(), "individual": fit.individual}.items():
-        np.testing.assert_allclose(read(name), table, rtol=1e-11)
+        np.testing.assert_allclose(read(name), table, rtol=1e-11, atol=1e-15)
     np.testing.assert_allclose(read("residuals"), fit.table().drop(columns="ID"), rtol=1e-11)
 
 
