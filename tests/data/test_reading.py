@@ -182,7 +182,7 @@ def test_printing(read):
 
 @pytest.mark.parametrize(
     "option",
-    [{"sep": ",,"}, {"decimal": ";"}, {"encoding": "ansi?"}, {"names": "id,dv"}, {"y": True}, {"date_order": "d"}],
+    [{"sep": ",,"}, {"decimal": ";"}, {"encoding": "western"}, {"names": "id,dv"}, {"y": True}, {"date_order": "d"}],
 )
 def test_a_wrong_option_is_named(read, option):
     with pytest.raises((TypeError, ValueError), match=f"{next(iter(option))}= takes"):
