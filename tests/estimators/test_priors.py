@@ -149,7 +149,8 @@ def test_a_prior_that_is_infinite_at_zero_leaves_no_mode():
     assert "may be only a local one" in repr(nlme.fit(Line(), FRAME, "foce", priors={"omega_base": vague}))
 
 
-def test_a_smooth_network_has_no_corners():
+@pytest.mark.parametrize("seed", [0, 48])  # The second ends where the curvature changes within 0.05 SE.
+def test_a_smooth_network_has_no_corners(seed):
     torch.manual_seed(0)
     model = build(
         lambda m, p, x: m.error(p.base + p.slope * x.time + m.net(x.time[:, None])[:, 0]),
@@ -161,7 +162,7 @@ def test_a_smooth_network_has_no_corners():
     rng, frame = np.random.default_rng(0), design(20, range(4))
     mean = 2.5 + rng.normal(size=20).repeat(4) + 1.2 * frame["time"] + 2 * np.sin(1.5 * frame["time"])
     frame["y"], priors = rng.normal(mean, 0.5), {"net": dist.Normal(0.0, 1.0)}
-    fit = nlme.fit(model, frame, priors=priors)
+    fit = nlme.fit(model, frame, priors=priors, seed=seed)
     exact = nlme.evaluate(fit.model, frame, "foce", priors=priors)  # The model is linear in its random effect.
     np.testing.assert_allclose(fit.estimates["se"], exact.estimates["se"], rtol=0.1)
 

@@ -203,7 +203,9 @@ class Refinement:
         if self._move and effort.is_worth_a_step(state.remaining, quadratic.step_noise()):
             step, region = region.step(quadratic, density.coordinates, self._reach(state), prior)
         short = float(np.interp(math.sqrt(density.n_subjects), np.sqrt([_FEW[0], _MANY[0]]), [_FEW[1], _MANY[1]]))
-        same_information = state.effort.information_is_final and quadratic.in_standard_errors(step) < short
+        # Where a prior sets the standard error, the likelihood may bend within a small part of one.
+        steady = quadratic.in_standard_errors(step) < short and not prior.gradient.any()
+        same_information = state.effort.information_is_final and steady
 
         state, kept = self._tried(state._replace(region=region), evidence.pooled, step, same_information)
         unchanged = state.edges.held == held
