@@ -117,3 +117,13 @@ def test_output_in_a_narrow_code_page_loses_no_fit_and_a_translation_stays_utf8(
     stream = written(ORAL, oral_study(), tmp_path)
     stream.write_text(stream.read_text().replace("$PROBLEM", "$PROBLEM 東"), "utf-8")
     assert "東" in printed("translate", stream).decode()
+
+
+@pytest.mark.skipif(os.name == "nt", reason="Windows reports a closed pipe as another error")
+def test_a_reader_that_leaves_loses_no_results(tmp_path, monkeypatch):
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing, "w") as pipe:
+        monkeypatch.setattr(sys, "stdout", pipe)
+        assert main(["fit", MODEL, "theophylline", "--out", str(tmp_path)]) == 0
+    assert nlme.load(tmp_path / "model.fit").converged and (tmp_path / "report.html").exists()

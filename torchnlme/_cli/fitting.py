@@ -1,5 +1,7 @@
 """`torchnlme fit`."""
 
+import os
+import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -41,15 +43,19 @@ def _options(arguments: Namespace) -> dict[str, Any]:
 
 
 def _say(text: object) -> None:
-    if ranks.is_first():
+    if not ranks.is_first():
+        return
+    try:
         print(text, flush=True)
+    except BrokenPipeError:  # The reader has left, as `head` does. The results are still owed, and a quiet exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _finish(result: Fit, arguments: Namespace, out: Path | None) -> None:
     """Show the fit, run what is to follow it, and write all that is done, however that ends."""
-    _say(result)
     done: list[Shown] = []
     try:
+        _say(result)
         for each in () if result._summary.failure.startswith(INTERRUPTED) else refits(result, arguments):
             done.append(each)
             chosen = getattr(each, "fit", result)
