@@ -10,12 +10,12 @@ import pandas as pd
 
 from .._errors import DataError
 from .layout import Likeness, tabulate
-from .packing import unpacked
+from .packing import ZIPPED, unpacked
 from .row_names import are_quoted
 from .sas import DATA_SET, TRANSPORT, read_sas
 from .sheet import Sheet, from_frame
 from .text import choose_separator, decode, split, unwrap
-from .workbooks import OLD_EXCEL, ZIPPED, read_workbook
+from .workbooks import OLD_EXCEL, read_workbook
 
 # Taken for text, these would get a message about encodings or columns.
 _UNREAD = {

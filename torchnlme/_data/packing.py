@@ -16,7 +16,7 @@ MOST_UNPACKED = 2**30  # bytes
 _WORDINESS = 4  # A workbook may unpack to so many times that, since it holds XML.
 _MOST_LAYERS = 3
 _BLOCK = 2**22
-_ZIP = b"PK\x03\x04", b"PK\x05\x06"
+ZIPPED, _EMPTY_ZIP = b"PK\x03\x04", b"PK\x05\x06"
 _STREAMS: dict[tuple[bytes, ...], Callable[[io.BytesIO], Any]] = {
     (b"\x1f\x8b",): gzip.open,
     (b"\xfd7zXZ\0",): lzma.open,
@@ -58,7 +58,7 @@ def _inside(path: Path, raw: bytes) -> bytes | None:
     for starts, opener in _STREAMS.items():
         if raw.startswith(starts):
             return _read(path, lambda: opener(io.BytesIO(raw)))  # noqa: B023
-    return _from_zip(path, raw) if raw.startswith(_ZIP) else None
+    return _from_zip(path, raw) if raw.startswith((ZIPPED, _EMPTY_ZIP)) else None
 
 
 def unpacked(path: Path) -> bytes:

@@ -12,9 +12,10 @@ import pandas as pd
 
 from .._errors import DataError, listed
 from .layout import Likeness, tabulate, top_rows
+from .packing import ZIPPED
 from .sheet import Sheet
 
-ZIPPED, OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _Failure = tuple[int, int, str]  # A cell's row and column, from 0, and its text.
 
 

@@ -11,12 +11,14 @@ NEEDS_DOSES, _UNUSED = "needs doses", "unused"  # In a table's memo.
 def note_unused(table: Table, name: str, compartments: frozenset[int], used: np.ndarray, zero_order: bool) -> None:
     """`used` has the compartment of each dose that takes the model's rate, or its duration."""
     if unused := sorted(compartments.difference(used.tolist())):
-        code = -1 if name == "rate" else -2
-        other = ", or pass zero_order=True to give it to plain doses" * (name == "duration" and not zero_order)
+        if name == "rate":
+            code, other = "-1", ""
+        elif zero_order:
+            code, other = "-2, or none", ""
+        else:
+            code, other = "-2", ", or pass zero_order=True to give it to plain doses"
         problem = f"The model's {name} for compartment {listed(unused)} has no effect"
-        cause = f"no dose into it in {table.records.source} has RATE = {code}" + ", or none" * (
-            name == "duration" and zero_order
-        )
+        cause = f"no dose into it in {table.records.source} has RATE = {code}"
         table.memo.setdefault(_UNUSED, []).append(f"{problem}, since {cause}. Set that on the doses{other}.")
 
 

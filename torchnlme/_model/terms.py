@@ -67,8 +67,7 @@ class Term:
         self._names: list[str] = []
         self._category = _as_category(text.strip())
         # `group==65` is a comparison, unless the data has the level "=65". So it is parsed when that is known.
-        if not self._category:
-            self._parsed()
+        self._tree = None if self._category else self._parsed()
 
     def _parsed(self) -> ast.expr:
         self._names = []
@@ -163,7 +162,7 @@ class Term:
             if (level or category.is_factor or is_text) and not compares:
                 return _indicators(category, column, records, known)
         with np.errstate(all="ignore"):
-            values = np.broadcast_to(self._evaluate(self._parsed(), records), len(records))
+            values = np.broadcast_to(self._evaluate(self._tree or self._parsed(), records), len(records))
         self._refuse(~np.isfinite(values), records)
         return {self.text: values}
 

@@ -115,7 +115,7 @@ def _begun(
 def _sampler_at(density: AnyModelDensity, known: Footing, theta: Tensor, generator: torch.Generator) -> Sampler:
     if known.sampler is None:
         return Sampler.at_first(density, theta, known.modes, generator)
-    return known.sampler.moved(density, known.theta, theta)._replace(spent=0.0, estimates=0)
+    return known.sampler.moved(density, known.theta, theta).with_nothing_spent()
 
 
 def leap(density: AnyModelDensity, known: Footing) -> Tensor:
@@ -156,7 +156,7 @@ def climb(
     if isinstance(climber, Refinement) and UNIDENTIFIED in estimate.problems.values():
         # A rough information may hide a curvature in its noise.
         climber = Refinement(density, generator)
-        state = _finished(climber, climber.begin_near(state.sampler._replace(spent=0.0, estimates=0), state.theta))
+        state = _finished(climber, climber.begin_near(state.sampler.with_nothing_spent(), state.theta))
         estimate = climber.conclude(state)
     return Top(estimate, _footing(climber, state))
 

@@ -59,11 +59,12 @@ class Sampler(NamedTuple):
             points = points.index_put((mixture.subjects,), points[mixture.subjects].clamp(min=_LEAST_FOR_A_MIXTURE))
         return self._replace(mixture=mixture).with_points(points)
 
+    def with_nothing_spent(self) -> "Sampler":
+        return self._replace(spent=0.0, estimates=0)
+
     def with_first_points(self, density: Density) -> "Sampler":
         """As if nothing had been spent yet, but with the proposals that it has learnt."""
-        return self._replace(allocation=Allocation.at_first(density), spent=0.0, estimates=0)._with_mixture(
-            self.mixture
-        )
+        return self.with_nothing_spent()._replace(allocation=Allocation.at_first(density))._with_mixture(self.mixture)
 
     def with_points(self, points: Tensor) -> "Sampler":
         return self._replace(allocation=self.allocation._replace(points=points))
